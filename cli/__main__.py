@@ -1,0 +1,8 @@
+"""`python -m ocpkit.cli` is the ocpkit command."""
+
+import sys
+
+from .main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,102 @@
+"""The command line. Nothing heavy is imported until a command runs."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from .. import __version__
+from ..formulations.errors import InputError, OcpkitError, ProblemError
+
+VERIFIED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ProblemError(f"{message}. See '{self.prog} --help'.")
+
+
+def _problem_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "problem", metavar="NAME|model.py", help="a catalogue name, or a Python file"
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a setting: a number, a fraction such as 1/24, a list such as 1,2,3, or a word",
+    )
+    parser.add_argument("--method", choices=("lgr", "shooting"), default="lgr")
+    parser.add_argument("--intervals", type=int, metavar="N", help="fix the mesh")
+    parser.add_argument("--degree", type=int, metavar="D", help="of LGR's polynomials")
+    parser.add_argument("--scheme", choices=("radau", "gromov"), help="of LGR")
+    parser.add_argument("--steps", type=int, metavar="M", help="of RK4 in a shooting interval")
+    parser.add_argument("--integrator", choices=("rk4", "cvodes"), help="of shooting")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="ocpkit",
+        description="Optimal control under budgets, checked by an independent simulation.",
+        epilog="Exit codes: 0 verified, 1 not solved, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"ocpkit {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    listing = commands.add_parser("list", help="list the catalogue, or show one problem")
+    listing.add_argument("problem", nargs="?", metavar="NAME|model.py")
+
+    solve = commands.add_parser("solve", help="solve a problem and check the answer")
+    _problem_options(solve)
+    solve.add_argument("--tolerance", type=float, help="of the adaptive mesh (default 1e-6)")
+    solve.add_argument(
+        "--option", action="append", default=[], metavar="KEY=VALUE", help="an IPOPT option"
+    )
+    solve.add_argument("--binding", choices=("cyipopt", "casadi"))
+    solve.add_argument("--time-limit", type=float, metavar="SECONDS")
+    solve.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    solve.add_argument("--out", metavar="DIR", help="save the solution there as JSON, CSV and PNG")
+
+    reproduce = commands.add_parser("reproduce", help="solve the catalogue and write a report")
+    reproduce.add_argument("--out", metavar="DIR", default="results")
+    reproduce.add_argument("--full", action="store_true", help="with the four papers' experiments")
+
+    commands.add_parser("install-cyipopt", help="build cyipopt against the IPOPT that CasADi ships")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        options = _parser().parse_args(words)
+        command = import_module(f".{options.command.replace('-', '_')}", __package__)
+        return VERIFIED if command.run(options) else NOT_SOLVED
+    except KeyboardInterrupt:
+        print("ocpkit: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115  (else Python fails again when it exits)
+        return NOT_SOLVED
+    except (OcpkitError, OSError) as error:
+        bad = isinstance(error, ProblemError | InputError | OSError)
+        print(f"ocpkit: {error}", file=sys.stderr)
+        if "--json" in words:
+            empty = {
+                "objective": None,
+                "verified": False,
+                "iterations": 0,
+                "seconds": 0,
+                "binding": None,
+            }
+            print(
+                json.dumps(
+                    {**empty, "status": "bad input" if bad else "failed", "message": str(error)}
+                )
+            )
+        return BAD_INPUT if bad else NOT_SOLVED

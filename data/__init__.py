@@ -1,0 +1,1 @@
+"""Parameter sets, published values, study files and sample warm starts."""

@@ -1,0 +1,90 @@
+"""Type aliases, and checks of the numbers that users pass."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import ProblemError
+
+Array: TypeAlias = NDArray[np.float64]
+Index: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+#: A CasADi SX expression, a number, or a list of either.
+Expression: TypeAlias = Any
+
+
+def finite_array(value: object, what: str) -> Array:
+    """`value` as an array of finite floats."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "iufO":
+            raise TypeError
+        array = given.astype(float)
+    except Exception:  # CasADi refuses a symbol with a bare Exception
+        raise ProblemError(f"{what} must be numeric, not {value!r}.") from None
+    if not np.isfinite(array).all():
+        raise ProblemError(f"{what} must be finite, with no NaN, but is {value!r}.")
+    return array
+
+
+def finite_number(value: object, what: str) -> float:
+    """`value` as one finite float."""
+    array = finite_array(value, what)
+    if array.size != 1:
+        raise ProblemError(f"{what} must be one number, not {value!r}.")
+    return float(array.item())
+
+
+def positive_number(value: object, what: str, below: float = math.inf) -> float:
+    """`value` as a float strictly between 0 and `below`."""
+    number = finite_number(value, what)
+    if not 0 < number < below:
+        limit = f" and below {below:g}" if below < math.inf else ""
+        raise ProblemError(f"{what} must be above 0{limit}, not {value!r}.")
+    return number
+
+
+def whole_number(value: object, what: str, least: int = 1, most: float = math.inf) -> int:
+    """`value` as an int from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ProblemError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ProblemError(f"{what} is {int(value):,}, past the limit of {most:,}.")
+    return int(value)
+
+
+def merge_points(*grids: Array, gap: float = 1e-10) -> Array:
+    """The sorted union of grids on [0, 1], without points that differ by rounding alone."""
+    points = np.sort(np.concatenate(grids))
+    inner = points[(points > gap) & (points < 1 - gap)]
+    return np.concatenate([[0.0], inner[np.diff(inner, prepend=0.0) > gap], [1.0]])
+
+
+def locate(breaks: Array, points: Array) -> Index:
+    """The interval of `breaks` that holds each point. A break belongs to the one on its right."""
+    return np.searchsorted(breaks[1:-1], points, side="right")
+
+
+def sum_by(places: Index, values: Array, size: int) -> Array:
+    """For each place from 0 to `size` - 1, the sum of the values that belong there."""
+    return np.bincount(places, values.ravel(), size).astype(float, copy=False)
+
+
+def midpoints(breaks: Array) -> Array:
+    """The centre of each interval."""
+    return (breaks[:-1] + breaks[1:]) / 2
+
+
+def spread(breaks: Array, unit: Array) -> Array:
+    """Points `unit` of [0, 1] placed in each interval: shape (intervals, points).
+
+    They stay a hair inside, so that data that jump at a break are read on the right side.
+    """
+    width = np.diff(breaks)[:, None]
+    hair = np.minimum(1e-13, width / 4)
+    return breaks[:-1, None] + np.clip(width * unit, hair, width - hair)

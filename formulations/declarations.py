@@ -1,0 +1,109 @@
+"""The records that a `Problem` keeps of what was declared."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import casadi as ca
+
+from .arrays import Array, Expression
+
+Kind = Literal["state", "control", "algebraic", "variable", "parameter", "table", "output"]
+
+
+@dataclass(frozen=True)
+class Free:
+    """A value left to the optimiser: a final time, or a state's initial or final value."""
+
+    lower: Expression = None
+    upper: Expression = None
+    guess: Expression = None
+
+
+@dataclass(frozen=True)
+class Range:
+    """Lower and upper limits, as columns that may depend on parameters."""
+
+    lower: ca.SX
+    upper: ca.SX
+
+    @staticmethod
+    def unbounded(size: int) -> Range:
+        return Range(-math.inf * ca.SX.ones(size), math.inf * ca.SX.ones(size))
+
+    def is_fixed(self, k: int) -> bool:
+        """Whether entry `k` has one value, whatever the parameters are."""
+        return bool(ca.is_equal(self.lower[k], self.upper[k], 2))
+
+    def is_free(self, k: int) -> bool:
+        """Whether entry `k` has no limit at all."""
+        return bool(self.lower[k].is_minus_inf() and self.upper[k].is_inf())
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A named symbol. Each kind uses the fields that make sense for it."""
+
+    name: str
+    kind: Kind
+    symbol: ca.SX
+    vector: bool
+    bounds: Range
+    label: str = ""
+    #: A parameter's default, or the user's guess, with NaN where there is none.
+    value: Array | None = None
+    initial: Range | None = None
+    final: Range | None = None
+    #: A state's value at the start, for terminal costs and boundary constraints.
+    start: ca.SX | None = None
+    #: The times at which a held control may change, or at which a table has a row.
+    grid: Array | None = None
+    #: What a table or an output stands for.
+    definition: ca.SX | None = None
+
+    @property
+    def size(self) -> int:
+        return int(self.symbol.numel())
+
+    @property
+    def entries(self) -> list[str]:
+        return entry_names(self.name, self.size, self.vector)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Limits on the integral of `rate` in each period, entry by entry and then period by period."""
+
+    name: str
+    rate: ca.SX
+    limits: Range
+    #: The periods' boundaries, or None for the whole horizon.
+    periods: Array | None
+    over_baseline: bool
+    baseline: dict[str, ca.SX] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Limits on an expression, at all times or at one end."""
+
+    name: str
+    body: ca.SX
+    limits: Range
+    at: Literal["start", "end"] | None
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A running and a terminal part, and the direction of optimisation."""
+
+    running: ca.SX
+    terminal: ca.SX
+    maximize: bool
+
+
+def entry_names(name: str, size: int, vector: bool) -> list[str]:
+    """The names of the scalar entries: "u", or "u[0]", "u[1]", ..."""
+    return [f"{name}[{k}]" for k in range(size)] if vector else [name]

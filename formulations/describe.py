@@ -1,0 +1,164 @@
+"""A problem as readable text."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from .arrays import Array
+from .declarations import Budget, Quantity, Range, entry_names
+from .tape import Tape
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+#: Text, and how tightly it binds: 0 a comparison, 1 a sum, 2 a product, 3 a power, 4 an atom.
+_Text = tuple[str, int]
+_INFIX = {
+    "add": (" + ", 1), "sub": (" - ", 1), "mul": ("*", 2), "div": ("/", 2), "pow": ("^", 3),
+    "constpow": ("^", 3), "lt": (" < ", 0), "le": (" <= ", 0), "eq": (" == ", 0), "ne": (" != ", 0),
+}  # fmt: skip
+_LONGEST = 2_000
+
+
+def _apply(operation: str, *operands: _Text) -> _Text:
+    def wrapped(operand: _Text, level: int) -> str:
+        return operand[0] if operand[1] >= level else f"({operand[0]})"
+
+    first = operands[0]
+    rewritten = {
+        "sq": ("pow", first, ("2", 4)),
+        "twice": ("mul", ("2", 4), first),
+        "inv": ("div", ("1", 4), first),
+    }
+    if operation in rewritten:
+        return _apply(*rewritten[operation])
+    if operation == "neg":
+        return f"-{wrapped(first, 2)}", 1
+    if operation in _INFIX:
+        sign, level = _INFIX[operation]
+        right = level if operation in ("add", "mul") else level + 1
+        text = wrapped(first, level + (level == 3)) + sign + wrapped(operands[1], right)
+    else:
+        text, level = f"{operation}({', '.join(operand[0] for operand in operands)})", 4
+    # Shared subexpressions would otherwise make the text grow exponentially.
+    return (text if len(text) <= _LONGEST else text[:_LONGEST] + " ..."), level
+
+
+def formulas(expression: ca.SX) -> list[str]:
+    """Each entry of `expression` in ordinary notation."""
+    symbols = ca.symvar(expression)
+    names = [(str(symbol), 4) for symbol in symbols]
+    tape = Tape([ca.vertcat(ca.SX(0, 1), *symbols)], expression)
+    texts = tape.run([names], lambda c: (f"{c:.7g}", 4 if c >= 0 else 1), _apply)
+    return [re.sub(r" \+ -", " - ", text) for text, _ in texts]
+
+
+def _limited(body: str, lower: str, upper: str) -> str:
+    if lower == upper:
+        return f"{body} = {lower}"
+    if upper == "inf":
+        return "" if lower == "-inf" else f"{body} >= {lower}"
+    return f"{body} <= {upper}" if lower == "-inf" else f"{lower} <= {body} <= {upper}"
+
+
+def _ranges(bodies: list[str], limits: Range | None) -> list[str]:
+    if limits is None:
+        return []
+    rows = zip(bodies, formulas(limits.lower), formulas(limits.upper), strict=True)
+    return [text for row in rows if (text := _limited(*row))]
+
+
+def _listed(values: list[str]) -> str:
+    if len(set(values)) == 1:
+        return values[0]
+    return "[" + ", ".join(values if len(values) <= 8 else [*values[:6], "...", values[-1]]) + "]"
+
+
+def _periods(grid: Array) -> str:
+    widths = np.diff(grid)
+    if np.allclose(widths, widths[0]):
+        return f"each period of {widths[0]:g}"
+    return "each period of " + _listed([f"{t:g}" for t in grid])
+
+
+def _budget(budget: Budget) -> list[str]:
+    rates = formulas(budget.rate)
+    lows, highs = formulas(budget.limits.lower), formulas(budget.limits.upper)
+    count = len(lows) // len(rates)
+    note = "" if budget.periods is None else f", in {_periods(budget.periods)}"
+    if budget.over_baseline:
+        given = [f"{name} = {_listed(formulas(u))}" for name, u in budget.baseline.items()]
+        note += f", over the baseline with {', '.join(given) or 'zero controls'}"
+    lines = []
+    for k, name in enumerate(entry_names(budget.name, len(rates), len(rates) > 1)):
+        low, high = (_listed(side[k * count : (k + 1) * count]) for side in (lows, highs))
+        lines.append(f"{name}: {_limited(f'integral of ({rates[k]})', low, high)}{note}")
+    return lines
+
+
+def _data(quantity: Quantity) -> list[str]:
+    if quantity.kind == "parameter" and quantity.value is not None:
+        return [f"{quantity.name} = {_listed([f'{v:.7g}' for v in quantity.value])}"]
+    if quantity.kind == "table" and quantity.grid is not None:
+        return [f"{quantity.name}(t): a table of {len(quantity.grid)} rows"]
+    return []
+
+
+def _equations(problem: Problem, quantity: Quantity) -> list[str]:
+    if quantity.kind == "output":
+        pairs = zip(quantity.entries, formulas(quantity.definition), strict=True)
+        return [f"{name} = {text}" for name, text in pairs]
+    if quantity.kind not in ("state", "algebraic"):
+        return []
+    form = "{0}' = {1}" if quantity.kind == "state" else "0 = {1}    (for {0})"
+    return [
+        form.format(n, formulas(problem.equations[n])[0] if n in problem.equations else "?")
+        for n in quantity.entries
+    ]
+
+
+def _decision(quantity: Quantity) -> list[str]:
+    held = "" if quantity.grid is None else f", constant in {_periods(quantity.grid)}"
+    return [(", ".join(_ranges(quantity.entries, quantity.bounds)) or quantity.name) + held]
+
+
+def describe(problem: Problem) -> str:
+    """The whole declaration, finished or not."""
+    end = "final_time" if problem.end is None else f"{problem.end:g}"
+    quantities = problem.quantities.values()
+    sections: dict[str, list[str]] = {}
+    if problem.objective is not None:
+        running, terminal = formulas(
+            ca.vertcat(problem.objective.running, problem.objective.terminal)
+        )
+        parts = [f"integral of ({running})"] * (running != "0")
+        parts += [f"({terminal}) at t = {end}"] * (terminal != "0")
+        sections["maximize" if problem.objective.maximize else "minimize"] = [" + ".join(parts)]
+    sections["equations"] = [line for q in quantities for line in _equations(problem, q)]
+    sections["states"] = [
+        line
+        for q in quantities
+        if q.kind in ("state", "algebraic")
+        for line in _ranges([f"{n}({problem.start:g})" for n in q.entries], q.initial)
+        + _ranges([f"{n}({end})" for n in q.entries], q.final)
+        + _ranges(q.entries, q.bounds)
+    ]
+    for kind in ("control", "variable"):
+        sections[kind + "s"] = [line for q in quantities if q.kind == kind for line in _decision(q)]
+    sections["budgets"] = [line for b in problem.budgets.values() for line in _budget(b)]
+    sections["constraints"] = [
+        f"{c.name}: {line}" + (f", at the {c.at}" if c.at else "")
+        for c in problem.constraints.values()
+        for line in _ranges(formulas(c.body), c.limits)
+    ]
+    sections["parameters"] = [line for q in quantities for line in _data(q)]
+    lines = [
+        f"Problem {problem.name}: t from {problem.start:g} to {end} {problem.time_unit}".strip()
+    ]
+    for title, body in sections.items():
+        lines += [title, *(f"    {line}" for line in body)] if body else []
+    return "\n".join(lines)

@@ -1,0 +1,180 @@
+"""Integrate a model's equations under given controls.
+
+This is the independent side of every check. It uses SciPy's LSODA, which switches between Adams
+and BDF formulas by itself, and which no transcription uses.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from .algebraic import newton
+from .arrays import Array, locate, midpoints
+from .case import Case
+from .errors import SimulationError
+from .evaluation import Mapped, make_function
+from .model import Model, stack
+from .piecewise import Piecewise, lobatto
+
+#: Controls as a function of normalised time and the states.
+Feedback = Callable[[float, Array], Array]
+
+
+@dataclass(frozen=True)
+class Tableau:
+    """An explicit Runge-Kutta scheme in which each stage builds on the one before."""
+
+    nodes: tuple[float, ...]
+    weights: tuple[float, ...]
+
+    @property
+    def samples(self) -> Array:
+        return lobatto(len(self.nodes) + 1)
+
+
+TABLEAUS = {
+    "euler": Tableau((0,), (1,)),
+    "heun": Tableau((0, 1), (1 / 2, 1 / 2)),
+    "rk4": Tableau((0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
+}
+
+
+def _right_hand_side(model: Model, degree: int, baseline: int | None) -> ca.Function:
+    """Rates of the states and integrals, under one clipped polynomial piece of each control."""
+    count = model.u.numel()
+    time, piece = ca.SX.sym("time"), ca.SX.sym("piece", 4)
+    coefficients, clip = ca.SX.sym("c", count, degree + 1), ca.SX.sym("clip", count, 2)
+    # Time is kept inside the stretch being integrated, as the data may jump at its ends.
+    tau = ca.fmin(ca.fmax(time, piece[2]), piece[3])
+    s = 2 * (time - piece[0]) / piece[1] - 1
+    basis = [ca.SX(1), s]
+    for k in range(1, degree):
+        basis.append(((2 * k + 1) * s * basis[k] - k * basis[k - 1]) / (k + 1))
+    controls = ca.fmin(ca.fmax(coefficients @ stack(basis), clip[:, 0]), clip[:, 1])
+    if baseline is not None:
+        controls = ca.substitute(model.baselines[baseline].controls, model.tau, tau)
+    root = newton(model.residuals, model.z, steps=1)
+    rates = ca.substitute(stack([model.ode, model.rates]), model.z, root)
+    rates, root = ca.substitute([rates, root], [model.tau, model.u], [tau, controls])
+    state = stack([model.x, ca.SX.sym("integrals", model.rates.numel())])
+    inputs = [time, state, model.z, piece, ca.vec(coefficients), ca.vec(clip), model.v, model.p]
+    return make_function("rhs", inputs, [rates, ca.sum1(rates), root])
+
+
+class Flow:
+    """The equations under one policy: a `Piecewise`, a feedback law, or a baseline by its index."""
+
+    def __init__(self, case: Case, policy: Piecewise | Feedback | int, statics: Array) -> None:
+        self.case, self.policy, self.statics = case, policy, statics
+        model = case.model
+        degree = 4 * max(1, math.ceil(policy.degree / 4)) if isinstance(policy, Piecewise) else 1
+        baseline = policy if isinstance(policy, int) else None
+        self._mapped = Mapped(model.derived(_right_hand_side, degree, baseline))
+        self._time, self._y, self.z, self._piece, coefficients, clip, v, p = (
+            array[0] for array in self._mapped.inputs
+        )
+        self._rates, self._sum, self._root = (array[0] for array in self._mapped.outputs)
+        self._coefficients = coefficients.reshape(degree + 1, -1)
+        self._states = model.x.numel()
+        low, high = clip.reshape(2, -1)
+        low[:], high[:] = getattr(policy, "lower", -np.inf), getattr(policy, "upper", np.inf)
+        v[:], p[:] = statics, case.parameters
+        self.z[:] = np.nan_to_num(model.values["implicit"], nan=1.0)
+        self._feedback = None if isinstance(policy, Piecewise | int) else policy
+        self._run = self._solve_algebraic if self.z.size else self._mapped.run
+
+    def enter(self, start: float, end: float) -> None:
+        """Prepare for a stretch on which the policy is one polynomial."""
+        hair = min(1e-13, (end - start) / 4)
+        self._piece[:] = start, end - start, start + hair, end - hair
+        if isinstance(self.policy, Piecewise):
+            breaks = self.policy.breaks
+            k = locate(breaks, midpoints(np.array([start, end])))[0]
+            self._piece[:2] = breaks[k], breaks[k + 1] - breaks[k]
+            self._coefficients[: self.policy.degree + 1] = self.policy.coefficients[k]
+
+    def rates(self, y: Array, tau: float) -> Array:
+        """The derivative of the states and integrals `y`. The next call overwrites it."""
+        self._time[0] = tau
+        self._y[:] = y
+        if self._feedback is not None:
+            inside = min(max(tau, self._piece[2]), self._piece[3])
+            self._coefficients[0] = self._feedback(inside, y[: self._states])
+        self._run()
+        if not math.isfinite(self._sum[0]):
+            self._recover(tau)
+        return self._rates
+
+    def adaptive(self, y: Array, times: Array, rtol: float, atol: Array) -> Array:
+        """`y` at each of `times`, the first of which is the start."""
+        from scipy.integrate import ODEintWarning, odeint
+
+        # A rate that is zero but for rounding cannot be followed to a relative tolerance, so a
+        # stalled run is repeated with an absolute one.
+        for floor in (0.0, rtol * float(np.abs(y).max())):
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", ODEintWarning)
+                try:
+                    options = {"rtol": rtol, "atol": atol + floor, "mxstep": 10_000}
+                    return np.asarray(odeint(self.rates, y, times, tcrit=times[-1:], **options))
+                except ODEintWarning:
+                    continue
+        raise self._failure("changes too fast to follow", self._fastest(), self._time[0])
+
+    def fixed(self, y: Array, times: Array, tableau: Tableau) -> Array:
+        """`y` at each of `times`, each reached from the first in one step."""
+        result = np.tile(y, (len(times), 1))
+        for row, step in zip(result[1:], times[1:] - times[0], strict=True):
+            slope = np.zeros_like(y)
+            for node, weight in zip(tableau.nodes, tableau.weights, strict=True):
+                slope = self.rates(y + node * step * slope, times[0] + node * step).copy()
+                row += weight * step * slope
+        return result
+
+    def _solve_algebraic(self) -> None:
+        """Newton's method from the last root, halving a step that leaves the equations' domain."""
+        good = self.z.copy()
+        for _ in range(100):
+            self._mapped.run()
+            step = np.abs(self._root - self.z)
+            if not np.isfinite(step).all():
+                self.z[:] = (self.z + good) / 2
+                continue
+            good[:] = self.z
+            self.z[:] = self._root
+            if (step <= 1e-9 * np.abs(self.z) + 1e-15 * np.abs(self.z).max()).all():
+                return
+        name = self.case.model.names["implicit"][int(np.argmax(np.nan_to_num(step, nan=np.inf)))]
+        raise SimulationError(
+            f"No root of the equation of '{name}' was found at t = "
+            f"{self._clock(self._time[0]):.6g}. "
+            "Give it a guess= near the root, and check that the DAE has index 1 there."
+        )
+
+    def _recover(self, tau: float) -> None:
+        """A trial step may overshoot a bound beyond which the model is undefined, as sqrt(x) is."""
+        lower, upper = self.case.bounds(self.case.model.state_limits)
+        x = self._y[: self._states]
+        if np.abs(x).max() > 1e100:
+            raise self._failure("blows up", int(np.argmax(np.abs(x))), tau)
+        np.clip(x, np.where(self.case.nonnegative, np.maximum(lower, 0), lower), upper, out=x)
+        self._run()
+        if not np.isfinite(self._rates).all():
+            k = int(np.argmin(np.isfinite(self._rates)))
+            raise self._failure("is NaN" if np.isnan(self._rates[k]) else "is infinite", k, tau)
+
+    def _fastest(self) -> int:
+        return int(np.argmax(np.abs(self._rates) / (np.abs(self._y) + 1e-300)))
+
+    def _clock(self, tau: float) -> float:
+        return self.case.model.start + tau * self.case.duration(self.statics)
+
+    def _failure(self, trouble: str, equation: int, tau: float) -> SimulationError:
+        label = self.case.model.equation_labels[equation]
+        return SimulationError(f"T{label[1:]} {trouble} at t = {self._clock(tau):.6g}.")

@@ -1,0 +1,114 @@
+"""Turn what a user gives as controls into something that can be integrated."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, finite_array, merge_points
+from .case import Case
+from .course import Course, Signal
+from .errors import ProblemError, unknown
+from .integration import Feedback
+from .layout import Slot
+from .piecewise import Piecewise
+
+_Law = Callable[[float, Array], Any]
+
+
+def named_values(case: Case, group: str, given: Mapping[str, Any], values: Array) -> Array:
+    """`values` with the entries of `group` that `given` names replaced."""
+    values = values.copy()
+    for name, value in given.items():
+        slot = _slot(case, group, name)
+        values[slot.columns] = _sized(value, name, slot)
+    return values
+
+
+def make_policy(case: Case, controls: Any, duration: float) -> tuple[Piecewise | Feedback, Array]:
+    """The policy, and the normalised times at which it is known to jump or bend."""
+    names = case.model.names["control"]
+    if isinstance(controls, Course):
+        whole = abs(controls.final_time - controls.start_time - duration) <= 1e-9 * duration
+        if whole and controls.layout.names("control") == names:
+            return controls.path.controls, controls.path.controls.breaks
+        controls = {name: controls[name] for name in names}
+    if not isinstance(controls, Mapping):
+        raise ProblemError(f"The controls must be a result or a mapping by name, not {controls!r}.")
+
+    fixed = np.clip(0.0, *case.bounds(case.model.control_limits))
+    laws: list[tuple[str, Slot, _Law]] = []
+    times = [np.zeros(0)]
+    for name, rule in controls.items():
+        slot = _slot(case, "control", name)
+        if isinstance(rule, tuple) and len(rule) == 2 and np.ndim(rule[0]) == 1:
+            rule = _table(name, slot, *rule, case.model.start, duration)
+        if isinstance(rule, Signal):
+            times.append(rule.start + rule.curve.breaks * (rule.end - rule.start))
+        if callable(rule):
+            laws.append((name, slot, _law(case, rule)))
+        else:
+            fixed[slot.columns] = _sized(rule, name, slot)
+    breaks = merge_points((np.concatenate(times) - case.model.start) / duration)
+    if not laws:
+        return Piecewise.constant(fixed), breaks
+
+    def feedback(tau: float, x: Array) -> Array:
+        t, u = case.model.start + tau * duration, fixed.copy()
+        for name, slot, law in laws:
+            u[slot.columns] = _sized(law(t, x), name, slot, f" at t = {t:.6g}")
+        return u
+
+    return feedback, breaks
+
+
+def _slot(case: Case, group: str, name: str) -> Slot:
+    layout = case.model.layout
+    slot = layout.slots.get(name) or layout.entries.get(name)
+    if slot is None or slot.group != group:
+        raise ProblemError(
+            unknown(group, name, (n for n, s in layout.slots.items() if s.group == group))
+        )
+    return slot
+
+
+def _sized(value: Any, name: str, slot: Slot, when: str = "") -> Array:
+    array = finite_array(value, f"The value of '{name}'{when}").ravel()
+    if array.size not in (1, slot.size):
+        raise ProblemError(f"'{name}' needs {slot.size} value(s){when}, but got {array.size}.")
+    return array
+
+
+def _table(name: str, slot: Slot, times: Any, values: Any, start: float, duration: float) -> Signal:
+    knots, data = finite_array(times, f"The times of '{name}'"), finite_array(values, f"'{name}'")
+    if (
+        data.shape[:1] != knots.shape
+        or data.size != knots.size * slot.size
+        or (np.diff(knots) < 0).any()
+    ):
+        raise ProblemError(
+            f"The table of '{name}' needs rising times, and a row of values for each."
+        )
+    if (
+        not knots.size
+        or knots[0] > start + 1e-9 * duration
+        or knots[-1] < start + (1 - 1e-9) * duration
+    ):
+        raise ProblemError(f"The table of '{name}' does not cover the horizon.")
+    unit = (knots - knots[0]) / (knots[-1] - knots[0])
+    return Signal(Piecewise.linear(unit, data.reshape(len(knots), -1)), knots[0], knots[-1], True)
+
+
+def _law(case: Case, rule: Callable[..., Any]) -> _Law:
+    """`rule(t)` or `rule(t, states)`, as a function of time and the flat state."""
+    try:
+        inspect.signature(rule).bind(0.0)
+    except ValueError:  # built-in functions may have no signature
+        pass
+    except TypeError:
+        slots = [(n, s) for n, s in case.model.layout.slots.items() if s.kind == "state"]
+        return lambda t, x: rule(t, {n: x[s.columns if s.vector else s.first] for n, s in slots})
+    return lambda t, _: rule(t)

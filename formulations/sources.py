@@ -1,0 +1,116 @@
+"""Find a problem by its catalogue name, or in a user's Python file."""
+
+from __future__ import annotations
+
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from . import catalogue
+from .errors import InputError, OcpkitError, ProblemError, unknown
+from .problem import Problem
+
+T = TypeVar("T")
+
+#: Where a file has several problems, or only a function that makes one, these names are tried.
+_USUAL = (
+    "problem",
+    "model",
+    "build",
+    "create_model",
+    "build_model",
+    "make_problem",
+    "make_model",
+    "instance",
+    "p",
+    "m",
+)
+
+
+def is_file(source: str) -> bool:
+    return source.endswith(".py")
+
+
+def open_problem(
+    source: str, settings: Mapping[str, Any] | None = None
+) -> tuple[Problem, dict[str, Any]]:
+    """The problem, and those of `settings` that are left to pass to a solve as parameters.
+
+    A file is run as a program, though not as `__main__`. It must leave a problem in a variable, or
+    define a function that returns one, whose keyword arguments are settings too.
+    """
+    settings = dict(settings or {})
+    if not is_file(source):
+        return catalogue.load(source, **settings), {}
+    path = Path(source)
+    if not path.is_file():
+        raise InputError(f"Cannot read {source}: no such file.")
+    found = _pick(source, _running(path, lambda: runpy.run_path(source, run_name="ocpkit_model")))
+    keywords: list[str] = []
+    if not _is_problem(found):
+        keywords = list(inspect.signature(found).parameters)
+        build, arguments = found, {key: settings.pop(key) for key in keywords if key in settings}
+        found = _running(path, lambda: build(**arguments))
+        if not _is_problem(found):
+            raise ProblemError(
+                f"{build.__name__}() in {source} must return a problem, not {found!r}."
+            )
+    problem = _as_problem(found, path)
+    layout = problem.model().layout
+    known = [
+        n for n, slot in {**layout.slots, **layout.entries}.items() if slot.kind == "parameter"
+    ]
+    for key in settings:
+        if key not in known:
+            raise ProblemError(
+                unknown(f"setting of {source}:", key, dict.fromkeys(keywords + known))
+            )
+    return problem, settings
+
+
+def _is_problem(value: object) -> bool:
+    return isinstance(value, Problem)
+
+
+def _as_problem(value: Any, path: Path) -> Problem:
+    return value
+
+
+def _pick(source: str, names: dict[str, Any]) -> Any:
+    problems = {name: value for name, value in names.items() if _is_problem(value)}
+    builders = {name: names[name] for name in _USUAL if inspect.isfunction(names.get(name))}
+    if builders and not problems:
+        return next(iter(builders.values()))
+    if len({id(problem) for problem in problems.values()}) == 1:
+        return next(iter(problems.values()))
+    for name in _USUAL:
+        if name in problems:
+            return problems[name]
+    if problems:
+        raise ProblemError(
+            f"{source} has several problems ({', '.join(problems)}). Call one 'problem'."
+        )
+    raise ProblemError(
+        f"{source} has no problem. Leave an ocpkit Problem or a Pyomo model in a top-level "
+        "variable, or define a function build() that returns one."
+    )
+
+
+def _running(path: Path, action: Callable[[], T]) -> T:
+    """Run the user's code, with its folder importable, and report a failure by file and line."""
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        return action()
+    except (Exception, SystemExit) as error:
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if Path(f.filename) == path
+        ]
+        place = f"{path}, line {lines[-1]}" if lines else str(path)
+        text = str(error) if isinstance(error, OcpkitError) else f"{type(error).__name__}: {error}"
+        raise ProblemError(f"{place}: {text}") from error
+    finally:
+        sys.path.remove(str(path.resolve().parent))

@@ -1,0 +1,1 @@
+"""From an NLP to a checked solution."""

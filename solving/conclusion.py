@@ -1,0 +1,130 @@
+"""From the chosen candidate to the `Solution` that the user reads."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..formulations.arrays import spread
+from ..formulations.case import Case
+from ..formulations.course import Course
+from ..formulations.errors import OcpkitWarning
+from ..formulations.piecewise import Piecewise
+from ..formulations.simulation import uncontrolled
+from ..formulations.trajectory import SAMPLES
+from .diagnosis import explain
+from .pontryagin import conditions
+from .sensitivity import sensitivities
+from .session import Candidate, Session
+from .solution import Interrupted, Restart, Solution, SolveError
+from .structure import chattering, switches
+from .watch import INTERRUPTED
+
+
+def conclude(
+    session: Session, candidate: Candidate, throw: bool, stopped: str | None = None
+) -> Solution:
+    """The solution; or, if it is not verified and `throw` is set, the error that carries it."""
+    case, nlp = session.case, candidate.nlp
+    verified = stopped is None and candidate.run.converged and candidate.check.passed
+    status, message, conflicts = (
+        "verified",
+        "An independent simulation confirms this local optimum.",
+        list[str](),
+    )
+    if stopped is not None:
+        status, message = (
+            stopped,
+            f"Stopped early ({stopped}). The last iterate is kept, and can serve as a warm start.",
+        )
+    elif not verified:
+        status, message, conflicts = explain(session, candidate)
+
+    with session.watch.timing("check"), np.errstate(all="ignore"):
+        rollout = candidate.rollout
+        if verified:  # what is left below zero is within the tolerance
+            floor = np.where(np.resize(case.nonnegative, rollout.path.states.columns), 0.0, -np.inf)
+            rollout = replace(
+                rollout,
+                path=replace(rollout.path, states=rollout.path.states.clipped(floor, np.inf)),
+            )
+        course, optimality = Course.fields(case, rollout), _optimality(case, candidate)
+        notes = _warnings(session, candidate) if candidate.run.converged else []
+    clock = Course(**course).clock
+    times = {
+        name: clock(switches(case, rollout.path, k)).tolist()
+        for k, name in enumerate(case.model.names["control"])
+    }
+    solution = Solution(
+        **course,
+        verified=verified,
+        status=status,
+        message=message,
+        check=candidate.check,
+        warnings=notes,
+        conflicts=conflicts,
+        switches={name: found for name, found in times.items() if found and verified},
+        method=candidate.method.settings(),
+        solver=session.solver.name,
+        binding=session.solver.binding,
+        options=session.first_options,
+        iterations=session.iterations,
+        seconds=session.watch.elapsed,
+        timings=dict(session.watch.seconds),
+        evaluations=dict(session.evaluations),
+        size={
+            "intervals": len(candidate.mesh),
+            "variables": nlp.n,
+            "constraints": nlp.m,
+            "nonzeros": len(nlp.jacobianstructure()[0]),
+        },
+        attempts=session.attempts,
+        history=np.reshape(session.history, (-1, 3)),
+        restart=Restart(candidate.mesh, candidate.point),
+        optimality=optimality,
+        gradient=partial(sensitivities, case, nlp.program, candidate.point),
+        uncontrolled=partial(uncontrolled, case, rollout.path),
+    )
+    for note in notes:
+        warnings.warn(note, OcpkitWarning, stacklevel=3)
+    if session.watch.reason == INTERRUPTED:
+        raise Interrupted(solution)
+    if throw and not verified:
+        raise SolveError(f"No verified optimum of '{case.model.name}'. {message}", solution)
+    return solution
+
+
+def _optimality(case: Case, candidate: Candidate) -> Piecewise:
+    path, sizes, sign = candidate.rollout.path, candidate.sizes, case.model.sign
+    found = conditions(case, path, sizes, spread(path.states.breaks, SAMPLES))
+    columns = (
+        sign * found.hamiltonian[..., None],
+        found.gain.sum(axis=2, keepdims=True),
+        sign * found.slope / sizes.controls,
+    )
+    return Piecewise.through(
+        path.states.breaks, SAMPLES, np.concatenate(columns, axis=2) / case.duration(path.statics)
+    )
+
+
+def _warnings(session: Session, candidate: Candidate) -> list[str]:
+    case, path, found = session.case, candidate.rollout.path, candidate.estimate
+    notes = []
+    for control, *span in chattering(case, path, candidate.sizes, found.tau, found.conditions):
+        start, end = case.model.start + np.array(span) * case.duration(path.statics)
+        notes.append(
+            f"Control '{case.model.names['control'][control]}' chatters from t = {start:.4g} to "
+            f"{end:.4g}, "
+            "on what looks like a singular arc: trust its average there, not its values. "
+            "A small cost on its square would smooth it."
+        )
+    tolerance = session.method.tolerance
+    if session.method.intervals is None and candidate.check.passed and candidate.error > tolerance:
+        notes.append(
+            f"Refinement ended at a relative error of {candidate.error:.1e}, short of the "
+            f"tolerance of {tolerance:g}."
+        )
+    return notes

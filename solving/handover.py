@@ -1,0 +1,123 @@
+"""From a guess to IPOPT's first iterate, and the options that keep that iterate's worth.
+
+By default IPOPT pushes a start far from its bounds and opens with a large barrier parameter, which
+suits a poor guess and throws a good one away.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from ..formulations.arrays import Array
+from ..formulations.trajectory import Trajectory
+from ..transcriptions.assembly import Role
+from ..transcriptions.nlp import Point, ScaledNLP
+from .run import Iterate
+
+Start = tuple[Iterate, dict[str, Any]]
+
+
+def cold(nlp: ScaledNLP) -> Start:
+    """A primal start that is only a rough guess."""
+    return Iterate(nlp.x0, np.zeros(nlp.m), np.zeros(nlp.n)), {}
+
+
+def restart(nlp: ScaledNLP, point: Point) -> Start:
+    """A primal-dual start from a solution of the same NLP, perhaps at other parameters."""
+    return _primal_dual(nlp, Iterate(*nlp.scale(point)))
+
+
+def warm(nlp: ScaledNLP, guess: Trajectory) -> Start:
+    """A primal-dual start from a good guess: from its costates, or else from an adjoint pass."""
+    rows = _from_costates(nlp, guess)
+    if rows is None:
+        rows = _adjoint_pass(nlp)
+    if rows is None or not np.isfinite(rows).all():
+        return cold(nlp)
+    pull = -nlp.lagrangian_gradient(nlp.x0, rows)
+    room = np.where(pull > 0, nlp.ub - nlp.x0, nlp.x0 - nlp.lb)
+    return _primal_dual(nlp, Iterate(nlp.x0, rows, np.where(room < 0.1, pull, 0.0)))
+
+
+def _primal_dual(nlp: ScaledNLP, iterate: Iterate) -> Start:
+    """The further a start is from optimal, the more room it gets from its bounds."""
+    values = nlp.constraints(iterate.x)
+    primal = np.abs(values - np.clip(values, nlp.cl, nlp.cu))
+    dual = np.abs(nlp.lagrangian_gradient(iterate.x, iterate.rows) + iterate.bounds)[
+        nlp.lb < nlp.ub
+    ]
+    error = float(np.nan_to_num(primal.mean() + dual.sum() / max(len(dual), 1), nan=1.0))
+    push = float(np.clip(error, 1e-12, 1e-3))
+    options = {
+        "warm_start_init_point": "yes",
+        "mu_init": float(np.clip(error * 0.1, 1e-11, 1e-3)),
+        **{
+            f"warm_start_{name}": push
+            for name in (
+                "bound_push",
+                "bound_frac",
+                "slack_bound_push",
+                "slack_bound_frac",
+                "mult_bound_push",
+            )
+        },
+    }
+    return iterate, options
+
+
+def _from_costates(nlp: ScaledNLP, guess: Trajectory) -> Array | None:
+    tags = nlp.program.rows
+    unknown = (Role.RESIDUAL, Role.BOUNDARY) + ((Role.BUDGET,) if guess.prices is None else ())
+    if guess.costates is None or np.isin(tags.role, unknown).any():
+        return None
+    rows = np.zeros(len(tags))
+    rows[tags.of(Role.DEFECT)] = nlp.transcript.defect_multipliers(guess.costates)
+    if guess.prices is not None:
+        rows[tags.of(Role.BUDGET)] = guess.prices
+    return (rows * nlp.row_sizes / nlp.row_sizes[0])[1:]
+
+
+def _adjoint_pass(nlp: ScaledNLP) -> Array | None:
+    """Multipliers that make the Lagrangian stationary in the states, by one sparse factorisation.
+
+    Those of the active budgets and end conditions are then fitted to the free decisions.
+    """
+    from scipy.sparse.linalg import splu
+
+    x, variables, role = nlp.x0, nlp.program.variables, nlp.program.rows.role[1:]
+    jacobian = csc_array((nlp.jacobian(x), nlp.jacobianstructure()), shape=(nlp.m, nlp.n)).tocsr()
+    equations = np.flatnonzero(np.isin(role, (Role.DEFECT, Role.RESIDUAL)))
+    driven = ((variables.role == Role.STATE) & (variables.tau > 0)) | (
+        variables.role == Role.ALGEBRAIC
+    )
+    values = nlp.constraints(x)
+    tight = np.minimum(values - nlp.cl, nlp.cu - values) < 1e-3
+    priced = np.flatnonzero(np.isin(role, (Role.BUDGET, Role.BOUNDARY)) & tight)
+    pinned = np.flatnonzero(driven & (nlp.lb == nlp.ub))
+    if (len(priced) + len(pinned)) * nlp.n > 2e7 or not np.isfinite(jacobian.data).all():
+        return None
+    sources = np.zeros((nlp.n, 1 + len(priced) + len(pinned)))
+    sources[:, 0], sources[:, 1 : 1 + len(priced)] = nlp.gradient(x), jacobian[priced].T.toarray()
+    sources[pinned, 1 + len(priced) + np.arange(len(pinned))] = 1
+    transposed = jacobian[equations].T.tocsr()
+    try:
+        adjoints = -splu(transposed[driven].tocsc(), permc_spec="NATURAL").solve(sources[driven])
+    except RuntimeError:  # singular
+        return None
+    freedom = np.minimum(np.minimum(x - nlp.lb, nlp.ub - x), 0.3)[~driven, None]
+    reduced = freedom * (sources[~driven] + transposed[~driven] @ adjoints)
+    if not np.isfinite(reduced).all():
+        return None
+    weights = np.append(1.0, np.linalg.lstsq(reduced[:, 1:], -reduced[:, 0], rcond=1e-10)[0])
+    prices = weights[1 : 1 + len(priced)]
+    prices[:] = np.clip(
+        prices,
+        np.where(np.isinf(nlp.cl[priced]), 0, -np.inf),
+        np.where(np.isinf(nlp.cu[priced]), 0, np.inf),
+    )
+    rows = np.zeros(nlp.m)
+    rows[equations], rows[priced] = adjoints @ weights, prices
+    return rows

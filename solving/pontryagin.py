@@ -1,0 +1,119 @@
+"""How well a result meets Pontryagin's minimum principle between the nodes of its mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..formulations.arrays import Array, Index, Mask
+from ..formulations.case import Case
+from ..formulations.evaluation import evaluate, make_function
+from ..formulations.model import Model
+from ..formulations.trajectory import Trajectory
+from ..transcriptions.dynamics import Dynamics
+from ..transcriptions.scaling import Sizes
+
+#: A control this close to a bound, relative to its size, is on it.
+ON_BOUND = 1e-4
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """At each time: the Hamiltonian, and for each control, in units of its size, the Hamiltonian's
+    `slope` and `curvature`, the `step` that would improve it most, and that step's `gain`.
+
+    Held controls have no such condition at an instant, and count as zero.
+    """
+
+    hamiltonian: Array
+    slope: Array
+    curvature: Array
+    step: Array
+    gain: Array
+    inside: Mask
+
+
+def _hamiltonian(model: Model) -> ca.Function:
+    dynamics = model.derived(Dynamics)
+    output = dynamics.reduced.output
+    weights = ca.SX.sym("weights", dynamics.rates.stop)
+    value = ca.dot(weights, output[: dynamics.rates.stop])
+    curvature, slope = ca.hessian(value, model.u) if model.u.numel() else (ca.SX(0, 0), ca.SX(0, 1))
+    mixed = output[_mixed(dynamics) + dynamics.path.start, 0]
+    results = [
+        value,
+        slope,
+        ca.vec(ca.diag(curvature)),
+        mixed,
+        ca.vec(ca.jacobian(mixed, model.u).T),
+    ]
+    return make_function("hamiltonian", [dynamics.local, model.tau, model.p, weights], results)
+
+
+def enters_linearly(model: Model) -> bool:
+    """Whether some control that is not held has no curvature in the Hamiltonian."""
+    dynamics = model.derived(Dynamics)
+    rows, columns = dynamics.direct.hessian_pattern
+    curved = rows[rows == columns] - dynamics.controls.start
+    return any(grid is None and k not in curved for k, grid in enumerate(model.holds))
+
+
+def _mixed(dynamics: Dynamics) -> Index:
+    """The path constraints that a control can move at once."""
+    return np.flatnonzero(
+        dynamics.path_uses[:, dynamics.controls.start : dynamics.algebraics.stop].any(axis=1)
+    )
+
+
+@np.errstate(all="ignore")
+def conditions(
+    case: Case, path: Trajectory, sizes: Sizes, tau: Array, trust: Array | float = 1.0
+) -> Conditions:
+    """The conditions at times `tau`. A control off its bounds may move `trust` times its size."""
+    assert path.costates is not None
+    model, dynamics = case.model, case.model.derived(Dynamics)
+    nodes = dynamics.sample(path, tau)
+    weights = np.concatenate([path.costates(tau), dynamics.weights(path.prices, tau)], axis=-1)
+    results = evaluate(model.derived(_hamiltonian), nodes, tau[..., None], case.parameters, weights)
+    value, slope, curvature, mixed, normals = (
+        np.nan_to_num(r, posinf=0, neginf=0) for r in results
+    )
+    varying = np.array([grid is None for grid in model.holds], dtype=bool)
+    slope, curvature = slope * sizes.controls * varying, curvature * sizes.controls**2 * varying
+    below, above = (
+        (side - nodes[..., dynamics.controls]) / sizes.controls
+        for side in case.bounds(model.control_limits)
+    )
+    inside = (below < -ON_BOUND) & (above > ON_BOUND) & varying
+
+    if mixed.size and slope.size:
+        rows = _mixed(dynamics)
+        lower, upper = (
+            (side - mixed) / sizes.path[rows] for side in case.bounds(model.path.limits[rows])
+        )
+        normals = normals.reshape(*mixed.shape, -1) * sizes.controls / sizes.path[rows, None]
+        slope = slope + _reaction(slope, normals * varying, inside, lower > -1e-3, upper < 1e-3)
+
+    # Negative curvature matters only off the bounds, where it shows a maximum taken for a minimum.
+    curvature = np.where(inside, curvature, np.maximum(curvature, 0))
+    most = np.where(inside, trust, 1.0)
+    below, above = np.maximum(below, -most), np.minimum(above, most)
+    steps = np.stack(
+        [np.clip(np.nan_to_num(-slope / np.maximum(curvature, 0)), below, above), below, above]
+    )
+    gains = -steps * (slope + curvature * steps / 2)
+    best = gains.argmax(axis=0)[None]
+    step, gain = (np.take_along_axis(a, best, axis=0)[0] for a in (steps, gains))
+    return Conditions(value[..., 0], slope, curvature, step, gain, inside)
+
+
+def _reaction(slope: Array, normals: Array, inside: Mask, at_lower: Mask, at_upper: Mask) -> Array:
+    """What active path constraints add to the slope, by multipliers fitted to free controls."""
+    active = normals * (at_lower | at_upper)[..., None] * inside[..., None, :]
+    multipliers = -((slope * inside)[..., None, :] @ np.linalg.pinv(active, rcond=1e-8))[..., 0, :]
+    multipliers = np.clip(
+        multipliers, np.where(at_lower, -np.inf, 0), np.where(at_upper, np.inf, 0)
+    )
+    return (multipliers[..., None, :] @ normals)[..., 0, :]

@@ -1,0 +1,113 @@
+"""What to try, in which order, until a result passes its check."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..formulations.course import Course
+from ..formulations.piecewise import Piecewise
+from ..formulations.trajectory import Trajectory
+from ..transcriptions.method import Method
+from .pontryagin import enters_linearly
+from .refinement import Plan, descend, resolving
+from .run import INFEASIBLE
+from .session import Candidate, Session
+from .solution import Solution
+
+#: No new start is tried once the solver has taken this many iterations.
+MAX_ITERATIONS = 3_000
+#: Slower, but surer. Bounds get a little room, for constraints that leave no interior.
+_CAREFUL = {
+    "mu_strategy": "monotone",
+    "bound_relax_factor": 1e-10,
+    "mumps_scaling": 77,
+    "max_iter": 600,
+}
+
+
+def search(session: Session, warm_start: Course | None) -> Candidate:
+    """The first result that passes its check, or else the most telling of those that do not."""
+    results: list[Candidate] = []
+    for plan in _plans(session, warm_start):
+        fixed = session.method.intervals is not None
+        # Another start cannot mend a result that a fixed mesh is too coarse for.
+        if fixed and any(
+            r.run.converged and r.method == plan.method and r.error < 0.1 for r in results
+        ):
+            continue
+        results.append(descend(session, plan))
+        if results[-1].check.passed:
+            return results[-1]
+        infeasible = sum(r.run.status == INFEASIBLE for r in results)
+        if session.iterations > MAX_ITERATIONS or (
+            infeasible >= 3 and not any(r.run.converged for r in results)
+        ):
+            break
+    return min(results, key=lambda r: (not r.run.converged, r.run.status != INFEASIBLE))
+
+
+def first_guess(session: Session, effort: float = 0.5) -> Trajectory:
+    """A simulation under constant controls, unless that fails or explodes."""
+    guesser = session.guesser
+    with session.watch.timing("build"):
+        controls = Piecewise.constant(guesser.controls(effort))
+        guess = guesser.attempt(controls, lambda: guesser.simulated(controls))
+        count = len(guesser.start)
+        growth = (
+            np.abs(guess.states.coefficients[..., :count]).max(axis=(0, 1)) / guesser.reach[:count]
+        )
+        exploded = (growth > 1e8)[~session.case.nonnegative].any()
+        return guesser.straight(controls) if exploded else guess
+
+
+def warm_plan(session: Session, method: Method, source: Course) -> Plan:
+    """Start from an earlier result: on its own mesh, with its multipliers, where they fit."""
+    with session.watch.timing("build"):
+        guess = session.guesser.adopted(source)
+    mesh = method.first_mesh(session.case)
+    if isinstance(source, Solution) and source.layout.slots == session.case.model.layout.slots:
+        earlier = source.restart
+        on_grid = np.abs(earlier.mesh.points[:, None] - session.case.grid).min(axis=0).max() < 1e-9
+        if method.intervals is None and source.verified and on_grid:
+            for variant in (method, method.steadier()):
+                if variant is not None and variant.resembles(source.method):
+                    method, mesh = variant, earlier.mesh
+        if method.resembles(source.method) and mesh.key == earlier.mesh.key:
+            program = method.transcribe(session.case, mesh).program
+            if (len(program.variables), len(program.rows)) == (
+                len(earlier.point.x),
+                len(earlier.point.rows),
+            ):
+                return Plan("restart", method, guess, mesh, trusted=True, point=earlier.point)
+    return Plan("warm start", method, guess, resolving(session, method, guess, mesh), trusted=True)
+
+
+def _plans(session: Session, warm_start: Course | None) -> Iterator[Plan]:
+    case, guesser, method = session.case, session.guesser, session.method
+    steady = method.steadier() if any(grid is None for grid in case.model.holds) else None
+    # Such controls are bang-bang or singular, and polynomials of high degree ring on both.
+    if steady is not None and method.intervals is None and case.model.derived(enters_linearly):
+        method, steady = steady, None
+
+    def plan(
+        reason: str, method: Method, guess: Trajectory, options: Any = None, parts: int = 1
+    ) -> Plan:
+        mesh = method.first_mesh(case).split(parts if method.intervals is None else 1)
+        return Plan(
+            reason, method, guess, resolving(session, method, guess, mesh), options=options or {}
+        )
+
+    if warm_start is not None:
+        yield warm_plan(session, method, warm_start)
+    guess = first_guess(session)
+    yield plan("simulated guess", method, guess)
+    if steady is not None:
+        method = steady
+        yield plan("straight-line controls", method, guess)
+    yield plan("finer mesh, careful options", method, guess, _CAREFUL, parts=2)
+    yield plan("straight-line guess", method, guesser.straight(guess.controls))
+    yield plan("stronger controls", method, first_guess(session, 0.95), _CAREFUL)
+    yield plan("weaker controls", method, first_guess(session, 0.05), _CAREFUL)

@@ -1,0 +1,208 @@
+"""From one start to a checked result: solve, estimate, refine, and solve again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..formulations.arrays import spread
+from ..formulations.piecewise import Piecewise, gauss
+from ..formulations.trajectory import Trajectory
+from ..transcriptions.mesh import Mesh
+from ..transcriptions.method import Method
+from ..transcriptions.nlp import Point
+from ..transcriptions.scaling import measure
+from . import handover
+from .check import LIMIT, check
+from .session import ROUGH_DEPTH, Candidate, Session
+from .structure import junctions
+
+MAX_ROUNDS = 14
+#: The controls are held to this share of the tolerance, as their error is only estimated.
+_GAP_SHARE = 0.2
+_BETTER = "a finer mesh would change the objective"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Where to start. A `trusted` guess is near the optimum; a `point` is one on this very mesh."""
+
+    reason: str
+    method: Method
+    guess: Trajectory
+    mesh: Mesh
+    trusted: bool = False
+    point: Point | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+def resolving(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
+    """An adaptive method's `mesh`, split until it can roughly follow the states of `guess`."""
+    if method.intervals is not None:
+        return mesh
+    with session.watch.timing("build"):
+        unit, _ = gauss(6)
+        for _ in range(6):
+            sizes = measure(
+                session.case, guess, mesh.points, session.guesser.reach, ROUGH_DEPTH, 1e-2
+            )
+            fitted = Piecewise.through(mesh.points, unit, guess.states(spread(mesh.points, unit)))
+            rough = (np.abs(fitted.coefficients[:, -2:]).sum(axis=1) / sizes.states).max(
+                axis=1
+            ) > 3e-3
+            parts = np.maximum(1 + rough, method.stable_parts(mesh, sizes.decay.max(axis=1)))
+            finer = mesh.split(parts)
+            if len(finer) == len(mesh) or len(finer) > 400:
+                break
+            mesh = finer
+    return mesh
+
+
+def descend(session: Session, plan: Plan) -> Candidate:
+    """The best result that `plan` leads to. It is verified only if its check has passed."""
+    nlp = session.build(plan.method, plan.mesh, plan.guess, rough=not plan.trusted)
+    with session.watch.timing("build"):
+        if plan.point is not None:
+            start = handover.restart(nlp, plan.point)
+        else:
+            start = handover.warm(nlp, plan.guess) if plan.trusted else handover.cold(nlp)
+    candidate = session.solve(plan.method, nlp, start, plan.reason, plan.options)
+    if session.method.intervals is None:
+        return _refine(session, candidate, plan.options)
+    for _ in range(3):
+        if not (candidate.run.converged and _badly_scaled(session, candidate)):
+            break
+        nlp = session.build(plan.method, plan.mesh, candidate.rollout.path, rough=False)
+        candidate = session.solve(
+            plan.method, nlp, handover.restart(nlp, candidate.point), "rescaled", plan.options
+        )
+    if candidate.run.converged:
+        judge(session, candidate, plan.options)
+    return candidate
+
+
+def judge(session: Session, candidate: Candidate, options: Mapping[str, Any]) -> None:
+    """Check a result on a fixed mesh. If it may not be optimal, a finer mesh has the last word."""
+    limit = max(LIMIT, session.method.tolerance)
+    _verify(session, candidate, limit)
+    with session.watch.timing("check"):
+        gap = float(candidate.estimate.gap.sum())
+    finer = candidate.mesh.split(3)
+    if (
+        candidate.check.passed
+        and gap > limit / 2
+        and not session.method.too_large(session.case.model, finer)
+    ):
+        other = _advance(session, candidate, finer, "a finer mesh, to confirm optimality", options)
+        session.last = candidate
+        if other.run.converged:
+            gap = 1.2 * abs(other.objective - candidate.objective) / candidate.sizes.objective
+    candidate.check = candidate.check.including("optimality", gap, _BETTER)
+
+
+def _verify(session: Session, candidate: Candidate, target: float) -> None:
+    with session.watch.timing("check"):
+        found = check(
+            session.case,
+            candidate.rollout,
+            candidate.sizes,
+            session.method.tolerance,
+            target,
+            session.watch.check,
+        )
+        candidate.check, candidate.error = found
+
+
+def _badly_scaled(session: Session, candidate: Candidate) -> bool:
+    """Whether the guess was so much larger than the result that IPOPT's tolerance meant little."""
+    with session.watch.timing("check"):
+        nlp, found = candidate.nlp, candidate.sizes
+        loose = (
+            nlp.sizes.swing > 100 * found.swing or (nlp.sizes.controls > 1e3 * found.controls).any()
+        )
+        tags = nlp.program.rows
+        values = nlp.constraints(candidate.run.iterate.x)
+        left = (
+            np.abs(values - np.clip(values, nlp.cl, nlp.cu)) * (nlp.row_sizes / found.of(tags))[1:]
+        )
+        return bool(loose or left.max() > session.method.tolerance)
+
+
+def _advance(
+    session: Session, last: Candidate, mesh: Mesh, reason: str, options: Mapping[str, Any]
+) -> Candidate:
+    """Solve on `mesh`, starting from the last result; if that fails, from its controls alone."""
+    path, guesser = last.rollout.path, session.guesser
+    if last.estimate.within.max() < 0.1:
+        nlp = session.build(last.method, mesh, path, rough=False)
+        with session.watch.timing("build"):
+            start = handover.warm(nlp, path)
+        candidate = session.solve(last.method, nlp, start, reason, {"max_iter": 150, **options})
+        if candidate.run.converged:
+            return candidate
+    with session.watch.timing("build"):
+        begin = path.states(0.0)[: len(guesser.start)]
+        simulated = guesser.attempt(
+            path.controls,
+            lambda: guesser.simulated(path.controls, begin, path.statics, mesh.points),
+        )
+        if (
+            np.abs(simulated.states.coefficients).max()
+            < 1e3 * np.abs(path.states.coefficients).max()
+        ):
+            path = simulated
+    nlp = session.build(last.method, mesh, path, rough=True)
+    return session.solve(
+        last.method, nlp, handover.cold(nlp), f"{reason}, from the controls alone", options
+    )
+
+
+def _refine(session: Session, candidate: Candidate, options: Mapping[str, Any]) -> Candidate:
+    case, method, tolerance = session.case, candidate.method, session.method.tolerance
+    local, change, best = tolerance, np.inf, None
+    for round_ in range(MAX_ROUNDS):
+        if not candidate.run.converged:
+            break
+        with session.watch.timing("check"):
+            found, sizes = candidate.estimate, candidate.sizes
+            # The gap is an overestimate on singular and constrained arcs. Once refining for it no
+            # longer moves the objective, the movement is the better measure.
+            gap = min(float(found.gap.sum()), 2 * change)
+        settled = gap <= _GAP_SHARE * tolerance and not _badly_scaled(session, candidate)
+        last = round_ == MAX_ROUNDS - 1
+        if (
+            (settled and found.dynamics <= 3 * local)
+            or last
+            or (round_ >= 5 and found.dynamics < LIMIT)
+        ):
+            _verify(session, candidate, tolerance)
+            if candidate.error > tolerance and found.dynamics <= 3 * local:
+                local = max(
+                    min(local, found.dynamics) * max(0.5 * tolerance / candidate.error, 0.01),
+                    1e-4 * tolerance,
+                )
+            candidate.error = max(candidate.error, gap)
+            candidate.check = candidate.check.including("optimality", gap, _BETTER)
+            if candidate.check.passed and (best is None or candidate.error < best.error):
+                best = candidate
+            if (candidate.error <= tolerance and settled) or last:
+                break
+        with session.watch.timing("check"):
+            places = junctions(case, candidate.rollout.path, sizes, found.tau, found.conditions)
+            allowed = np.inf if gap <= _GAP_SHARE * tolerance else _GAP_SHARE * tolerance
+            mesh = method.refine(
+                candidate.mesh, found.shortfall(candidate.mesh, local / 2, allowed, places)
+            )
+        if method.too_large(case.model, mesh) or len(mesh) > 3_000 + 2 * len(case.grid):
+            if not candidate.check.errors:
+                _verify(session, candidate, tolerance)
+                candidate.check = candidate.check.including("optimality", gap, _BETTER)
+            break
+        previous, candidate = candidate, _advance(session, candidate, mesh, "refined mesh", options)
+        if np.isfinite(allowed) or change < np.inf:
+            moved = abs(candidate.objective - previous.objective) / sizes.objective
+            change = moved if np.isfinite(allowed) else change
+    return best or candidate

@@ -1,0 +1,157 @@
+"""`Session`: the NLP solves of one call to `solve`, and the record of them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..formulations.case import Case
+from ..formulations.rollout import Rollout
+from ..formulations.trajectory import Trajectory
+from ..transcriptions.guess import Guesser
+from ..transcriptions.mesh import Mesh
+from ..transcriptions.method import Method
+from ..transcriptions.nlp import Point, ScaledNLP
+from ..transcriptions.scaling import Sizes, measure
+from .check import Check
+from .estimate import Estimate, estimate
+from .handover import Start
+from .run import Run
+from .solver import Solver
+from .watch import Stopped, Watch
+
+#: A decaying state keeps its relative accuracy down to this share of its highest value so far.
+DEPTH = 1e-15
+#: The same for scaling by a rough guess, whose small values say little about the solution's.
+ROUGH_DEPTH, ROUGH_NOISE = 1e-3, 1e-2
+
+#: Where the user has set one of these options, reaching it ends the whole solve.
+_LIMITS = {
+    "Maximum_Iterations_Exceeded": "max_iter",
+    "Maximum_CpuTime_Exceeded": "max_cpu_time",
+    "Maximum_WallTime_Exceeded": "max_wall_time",
+}
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One NLP solve: why it was made, on how many intervals, and how it ended."""
+
+    reason: str
+    intervals: int
+    status: str
+    iterations: int
+    objective: float
+
+
+@dataclass(eq=False)
+class Candidate:
+    """The result of one NLP solve, with what has been learnt about it."""
+
+    method: Method
+    nlp: ScaledNLP
+    run: Run
+    guesser: Guesser
+    check: Check = Check()
+    #: The largest error by the standard of the mesh tolerance, once it is known.
+    error: float = np.inf
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.nlp.transcript.mesh
+
+    @cached_property
+    def point(self) -> Point:
+        iterate = self.run.iterate
+        with np.errstate(all="ignore"):
+            return self.nlp.unscale(iterate.x, iterate.rows, iterate.bounds)
+
+    @cached_property
+    def rollout(self) -> Rollout:
+        with np.errstate(all="ignore"):
+            return self.nlp.transcript.read(self.nlp.case, self.point.x, self.point.rows)
+
+    @cached_property
+    def objective(self) -> float:
+        """Signed for minimisation."""
+        return self.nlp.objective(self.run.iterate.x) * float(self.nlp.row_sizes[0])
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        path = self.rollout.path
+        return measure(self.nlp.case, path, path.states.breaks, self.guesser.reach, DEPTH)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return estimate(self.nlp.case, self.rollout, self.sizes)
+
+
+class Session:
+    """Builds and solves NLPs for one case, and counts the effort."""
+
+    def __init__(self, case: Case, method: Method, solver: Solver, watch: Watch) -> None:
+        self.case, self.method, self.solver, self.watch = case, method, solver, watch
+        self.guesser = Guesser(case)
+        self.attempts: list[Attempt] = []
+        self.history: list[tuple[float, float, float]] = []
+        self.evaluations: Counter[str] = Counter()
+        self.first_options: dict[str, Any] = {}
+        self.last: Candidate | None = None
+        self.report: Callable[[Attempt], None] | None = None
+
+    @property
+    def iterations(self) -> int:
+        return sum(attempt.iterations for attempt in self.attempts)
+
+    def build(
+        self, method: Method, mesh: Mesh, guess: Trajectory, rough: bool, case: Case | None = None
+    ) -> ScaledNLP:
+        """The NLP on `mesh`, scaled by `guess` and starting from it."""
+        case = case or self.case
+        with self.watch.timing("build"):
+            transcript = method.transcribe(case, mesh)
+            floors = (ROUGH_DEPTH, ROUGH_NOISE) if rough else (DEPTH,)
+            sizes = measure(case, guess, mesh.points, self.guesser.reach, *floors)
+            # One node's share of the objective is then of order one, like its bounds' barrier.
+            nlp = ScaledNLP(case, transcript, sizes, guess, sizes.swing / (4 * len(mesh)))
+            nlp.jacobianstructure(), nlp.hessianstructure()
+        return nlp
+
+    def solve(
+        self,
+        method: Method,
+        nlp: ScaledNLP,
+        start: Start,
+        reason: str,
+        extra: Mapping[str, Any] | None = None,
+    ) -> Candidate:
+        """One run of the solver. Raises `Stopped` after keeping its last iterate, if time is up."""
+        accuracy = {"tol": min(1e-8, 1e-2 * self.method.tolerance)}
+        options = self.solver.settings({**accuracy, **start[1], **(extra or {})})
+        with self.watch.timing("solve"):
+            run = self.solver.run(nlp, start[0], options, lambda: self.watch.reason)
+        candidate = Candidate(method, nlp, run, self.guesser)
+        factor = nlp.case.model.sign * float(nlp.row_sizes[0])
+        self.history += [
+            (factor * objective, primal, dual) for objective, primal, dual in run.history
+        ]
+        self.evaluations.update(nlp.evaluations)
+        nlp.evaluations = dict.fromkeys(nlp.evaluations, 0)
+        self.first_options = self.first_options or options
+        objective = nlp.case.model.sign * candidate.objective
+        self.attempts.append(
+            Attempt(reason, len(candidate.mesh), run.status, run.iterations, objective)
+        )
+        if self.report is not None:
+            self.report(self.attempts[-1])
+        if nlp.case is self.case:
+            self.last = candidate
+        self.watch.check()
+        if _LIMITS.get(run.status) in self.solver.options:
+            raise Stopped(f"{_LIMITS[run.status]} reached")
+        return candidate

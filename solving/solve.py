@@ -1,0 +1,82 @@
+"""`solve`: from a problem to a checked solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..formulations.arrays import positive_number
+from ..formulations.case import Case
+from ..formulations.course import Course
+from ..formulations.errors import ProblemError
+from ..formulations.problem import Problem
+from ..transcriptions.lgr import LGR
+from ..transcriptions.method import Method
+from .conclusion import conclude
+from .recovery import search
+from .session import Attempt, Session
+from .solution import Solution
+from .solver import Solver
+from .watch import Stopped, Watch
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    warm_start: Course | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    throw: bool = True,
+    time_limit: float | None = None,
+    solver: str = "ipopt",
+    binding: str | None = None,
+    progress: Callable[[Attempt], None] | None = None,
+) -> Solution:
+    """Find a local optimum, and check it by an independent simulation.
+
+    `method` is `LGR()`, the default, or `MultipleShooting()`. `warm_start` is any earlier result.
+    `parameters` changes parameter values, and `options` the solver's options. `binding` is
+    "cyipopt" or "casadi"; by default the first that is there. `time_limit` is in seconds.
+    `progress` is called after each NLP solve.
+
+    Raises `SolveError` if there is no verified optimum, unless `throw` is false, and `Interrupted`
+    on Ctrl-C. Both carry the last result.
+    """
+    watch = Watch(None if time_limit is None else positive_number(time_limit, "time_limit"))
+    session = open_session(
+        problem, method, warm_start, parameters, Solver(solver, binding, options), watch
+    )
+    session.report = progress
+    with watch.catching_interrupts():
+        try:
+            candidate, stopped = search(session, warm_start), None
+        except Stopped as stop:
+            assert session.last is not None
+            candidate, stopped = session.last, str(stop)
+        return conclude(session, candidate, throw, stopped)
+
+
+def open_session(
+    problem: Problem,
+    method: Method | None,
+    warm_start: Course | None,
+    parameters: Mapping[str, Any] | None,
+    solver: Solver,
+    watch: Watch,
+) -> Session:
+    """Check a call's arguments, and refuse a mesh that is too large before any work is done."""
+    method = LGR() if method is None else method
+    if not isinstance(method, Method):
+        raise ProblemError(
+            f"The method must be ocpkit.LGR(...) or ocpkit.MultipleShooting(...), not {method!r}."
+        )
+    if warm_start is not None and not isinstance(warm_start, Course):
+        raise ProblemError(
+            "A warm start must be a result of solve, simulate, cross_entropy, sweep or "
+            f"read_warm_start, not {type(warm_start).__name__}."
+        )
+    with watch.timing("build"):
+        case = Case(problem, parameters)
+        method.refuse_too_large(case.model, method.first_mesh(case))
+        return Session(case, method, solver, watch)

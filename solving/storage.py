@@ -1,0 +1,186 @@
+"""Solutions as JSON files. docs/files.md describes the format."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from ..formulations.arrays import Array
+from ..formulations.budgets import BudgetUse, plain
+from ..formulations.errors import InputError
+from ..formulations.files import PathLike, decode, read_bytes, write_text
+from ..formulations.layout import Layout, Slot
+from ..formulations.piecewise import Piecewise
+from ..formulations.trajectory import Trajectory
+from ..transcriptions.mesh import Mesh
+from ..transcriptions.nlp import Point
+from .check import Check
+from .session import Attempt
+from .solution import Restart, Solution
+
+FORMAT, VERSION = "ocpkit-solution", 1
+MAX_BYTES = 512 * 2**20
+
+
+def _encoded(value: Any) -> Any:
+    """Plain JSON data. It has no infinity or NaN, so those are written as words."""
+    if is_dataclass(value):
+        return {f.name: _encoded(getattr(value, f.name)) for f in fields(value)}
+    if isinstance(value, dict):
+        return {key: _encoded(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if np.isfinite(value).all() else _encoded(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_encoded(item) for item in value]
+    return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_data(solution: Solution) -> dict[str, Any]:
+    solution.flat_gradient()
+    content = {name: _encoded(getattr(solution, name)) for name in _READERS}
+    # Names are listed, not keyed, because their order matters and tools that edit JSON sort keys.
+    content["layout"]["slots"] = [
+        {"name": n, **slot} for n, slot in content["layout"]["slots"].items()
+    ]
+    return {"format": FORMAT, "version": VERSION, **content}
+
+
+def save(solution: Solution, path: PathLike) -> None:
+    write_text(path, json.dumps(to_data(solution), allow_nan=False, separators=(",", ":")) + "\n")
+
+
+def load(path: PathLike) -> Solution:
+    """Read a solution that `Solution.save` wrote."""
+    try:
+        data = json.loads(decode(read_bytes(path, MAX_BYTES)))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}.") from None
+    return checked_from_data(data, path)
+
+
+def checked_from_data(data: Any, path: PathLike) -> Solution:
+    if not isinstance(data, dict) or data.get("format") != FORMAT:
+        raise InputError(f"{path} is not a solution saved by ocpkit.")
+    if data.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {data.get('version')!r}, and this ocpkit reads version "
+            f"{VERSION}. Upgrade ocpkit."
+        )
+    try:
+        return from_data(data)
+    except InputError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+def from_data(data: dict[str, Any]) -> Solution:
+    values = {}
+    for name, read in _READERS.items():
+        try:
+            values[name] = read(data[name])
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise InputError(f"its '{name}' is missing or malformed ({error}).") from None
+    solution = Solution(**values)
+    for group in ("state", "control", "output", "variable", "parameter"):
+        stop = max(
+            (s.first + s.size for s in solution.layout.slots.values() if s.group == group),
+            default=0,
+        )
+        if solution.curve(group).columns < stop:
+            raise InputError(f"it has fewer columns than {group} names.")
+    return solution
+
+
+def _exactly(kind: type) -> Callable[[Any], Any]:
+    def read(value: Any) -> Any:
+        if type(value) is not kind:
+            raise TypeError(f"expected {kind.__name__}")
+        return value
+
+    return read
+
+
+def _array(value: Any) -> Array:
+    if value is None:
+        raise TypeError("expected numbers")
+    return np.array(value, dtype=float)
+
+
+def _curve(data: dict[str, Any]) -> Piecewise:
+    breaks, coefficients = _array(data["breaks"]), _array(data["coefficients"])
+    if (
+        coefficients.ndim != 3
+        or breaks.shape != (len(coefficients) + 1,)
+        or not (np.diff(breaks) > 0).all()
+    ):
+        raise ValueError("pieces and breaks do not match")
+    lower, upper = (
+        np.broadcast_to(_array(data[k]), coefficients.shape[2]) for k in ("lower", "upper")
+    )
+    return Piecewise(breaks, coefficients, lower, upper)
+
+
+def _path(data: dict[str, Any]) -> Trajectory:
+    states, controls, algebraics, costates = (
+        _curve(data[k]) for k in ("states", "controls", "algebraics", "costates")
+    )
+    return Trajectory(
+        states, controls, algebraics, _array(data["statics"]), costates, _array(data["prices"])
+    )
+
+
+def _layout(data: dict[str, Any]) -> Layout:
+    kinds = {"kind": str, "group": str, "first": int, "size": int, "vector": bool, "label": str}
+    slots = {
+        _exactly(str)(slot["name"]): Slot(
+            **{key: _exactly(kind)(slot[key]) for key, kind in kinds.items()}
+        )
+        for slot in data["slots"]
+    }
+    return Layout(str(data["problem"]), str(data["time_unit"]), slots)
+
+
+def _budget(data: dict[str, Any]) -> BudgetUse:
+    spent, low, high, price = (
+        plain(data[k]) for k in ("spent", "at_least", "at_most", "shadow_price")
+    )
+    return BudgetUse(spent, low, high, price, _array(data["periods"]))
+
+
+def _check(data: dict[str, Any]) -> Check:
+    errors, tolerances = (
+        {k: float(v) for k, v in data[name].items()} for name in ("errors", "tolerances")
+    )
+    return Check(
+        errors, tolerances, dict(data["where"]), float(data["objective"]), int(data["windows"])
+    )
+
+
+def _restart(data: dict[str, Any]) -> Restart:
+    mesh = Mesh(_array(data["mesh"]["points"]), np.array(data["mesh"]["orders"], dtype=np.intp))
+    return Restart(mesh, Point(*(_array(data["point"][k]) for k in ("x", "rows", "bounds"))))
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("objective", "start_time", "final_time", "seconds"), float),
+    **dict.fromkeys(("verified", "maximize"), _exactly(bool)),
+    **dict.fromkeys(("status", "message", "solver", "binding"), _exactly(str)),
+    **dict.fromkeys(("warnings", "conflicts"), _exactly(list)),
+    **dict.fromkeys(
+        ("switches", "method", "options", "timings", "evaluations", "size"), _exactly(dict)
+    ),
+    "iterations": _exactly(int),
+    "layout": _layout,
+    "check": _check,
+    "budgets": lambda data: {name: _budget(use) for name, use in data.items()},
+    "attempts": lambda data: [Attempt(**{**a, "objective": float(a["objective"])}) for a in data],
+    "history": lambda data: _array(data).reshape(-1, 3),
+    **dict.fromkeys(("parameter_values", "gradient"), _array),
+    "path": _path,
+    **dict.fromkeys(("outputs", "optimality"), _curve),
+    "restart": _restart,
+}

@@ -1,0 +1,74 @@
+"""A solution in brief: as text for people, and as plain data for programs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..formulations.budgets import BudgetUse
+from .solution import Solution
+
+
+def _span(values: Any) -> str:
+    low, high = (f"{pick(values):.6g}" for pick in (np.min, np.max))
+    return low if low == high else f"{low} to {high}"
+
+
+def _budget(use: BudgetUse) -> str:
+    spent, limit, price = map(_span, (use.spent, use.limit, use.shadow_price))
+    return f"spent {spent}, limit {limit}, shadow price {price}"
+
+
+def summary(s: Solution) -> str:
+    rows = [
+        ("objective", f"{s.objective:.8g}" + " (maximised)" * s.maximize),
+        ("check", f"largest relative error {s.check.worst:.1e}" if s.check.errors else "not run"),
+        (
+            "method",
+            f"{s.method['name']}, {s.size['intervals']} intervals, {s.size['variables']} variables",
+        ),
+        ("solver", f"{s.solver} through {s.binding}, {s.iterations} iterations, {s.seconds:.2f} s"),
+        *((f"budget {name}", _budget(use)) for name, use in s.budgets.items()),
+        *((name, np.array2string(np.asarray(v), precision=7)) for name, v in s.variables.items()),
+        *(
+            (f"{name} switches", ", ".join(f"{t:.6g}" for t in times))
+            for name, times in s.switches.items()
+        ),
+        *(("warning", text) for text in s.warnings),
+    ]
+    width = max(len(label) for label, _ in rows)
+    title = f"{s.layout.problem}: " + ("verified" if s.verified else f"NOT VERIFIED ({s.status})")
+    return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)])
+
+
+def brief(s: Solution) -> dict[str, Any]:
+    """Strict JSON: a number that is not finite is None."""
+
+    def numbers(values: Any) -> Any:
+        return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+    budgets = {
+        name: {
+            key: numbers(getattr(use, key)) for key in ("spent", "limit", "slack", "shadow_price")
+        }
+        for name, use in s.budgets.items()
+    }
+    copied = (
+        "verified",
+        "status",
+        "message",
+        "iterations",
+        "seconds",
+        "solver",
+        "binding",
+        "method",
+    )
+    return {
+        "problem": s.layout.problem,
+        "objective": numbers(s.objective),
+        **{key: getattr(s, key) for key in (*copied, "size", "timings", "switches", "warnings")},
+        "errors": {key: numbers(error) for key, error in s.check.errors.items()},
+        "variables": {key: numbers(value) for key, value in s.variables.items()},
+        "budgets": budgets,
+    }

@@ -1,0 +1,1 @@
+"""Many solves at once: grids, executors, figures and reports."""

@@ -1,0 +1,129 @@
+"""The interface between a transcription and the rest of ocpkit."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from dataclasses import asdict, dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..formulations.arrays import Array, Index, positive_number, whole_number
+from ..formulations.case import Case
+from ..formulations.errors import ProblemError
+from ..formulations.model import Model
+from ..formulations.piecewise import Piecewise
+from ..formulations.rollout import Rollout
+from .assembly import Role
+from .mesh import Mesh, Shortfall
+from .program import Program
+
+MAX_INTERVALS = 20_000
+MAX_NONZEROS = 40_000_000
+_KEPT = 4
+
+
+class Transcript(ABC):
+    """A model on one mesh: its NLP, and the way back from the NLP's vectors."""
+
+    mesh: Mesh
+    program: Program
+
+    @abstractmethod
+    def read(self, case: Case, x: Array, multipliers: Array) -> Rollout:
+        """The path and the integrals that unscaled variables and multipliers stand for."""
+
+    def defect_multipliers(self, costates: Piecewise) -> Array:
+        """The multipliers of the defect rows that stand for `costates`."""
+        rows = self.program.rows
+        at = rows.tau[rows.of(Role.DEFECT)][:: costates.columns]
+        return -costates(at).ravel()
+
+    def prices(self, multipliers: Array) -> Array:
+        return multipliers[self.program.rows.of(Role.BUDGET)]
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A way to transcribe. Without `intervals`, its mesh is refined until `tolerance` is met."""
+
+    name: ClassVar[str]
+    #: The intervals of the first mesh, when the mesh is adaptive.
+    coarse: ClassVar[int] = 20
+
+    intervals: int | None = None
+    tolerance: float = field(default=1e-6, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.intervals is not None:
+            whole_number(self.intervals, "intervals", most=MAX_INTERVALS)
+        if positive_number(self.tolerance, "tolerance", below=0.1) < 1e-12:
+            raise ProblemError("tolerance cannot be below 1e-12, which rounding would swamp.")
+
+    @property
+    @abstractmethod
+    def order(self) -> int:
+        """The order of each interval of the first mesh."""
+
+    @abstractmethod
+    def assemble(self, case: Case, mesh: Mesh) -> Transcript:
+        """Build the NLP on `mesh`."""
+
+    @abstractmethod
+    def refine(self, mesh: Mesh, shortfall: Shortfall) -> Mesh:
+        """A mesh that should make up the shortfall."""
+
+    @abstractmethod
+    def nonzeros(self, model: Model, mesh: Mesh) -> int:
+        """Roughly how many derivative values the NLP on `mesh` holds."""
+
+    def steadier(self) -> Method | None:
+        """A variant that gives up some accuracy to cope with harder problems, if there is one."""
+        return None
+
+    def stable_parts(self, mesh: Mesh, decay: Array) -> Index:
+        """Into how many parts each interval must be split to be stable at its rate of `decay`."""
+        return np.ones(len(mesh), dtype=np.intp)
+
+    def first_mesh(self, case: Case) -> Mesh:
+        if self.intervals is not None:
+            return Mesh.even(case.grid, self.intervals, self.order)
+        parts = np.ceil(np.diff(case.grid) * self.coarse - 1e-9).astype(np.intp)
+        return Mesh.even(case.grid, 1, self.order).split(np.maximum(parts, 1))
+
+    def too_large(self, model: Model, mesh: Mesh) -> bool:
+        return len(mesh) > MAX_INTERVALS or self.nonzeros(model, mesh) > MAX_NONZEROS
+
+    def refuse_too_large(self, model: Model, mesh: Mesh) -> None:
+        if self.too_large(model, mesh):
+            raise ProblemError(
+                f"A mesh of {len(mesh):,} intervals gives about {self.nonzeros(model, mesh):,} "
+                f"derivative values for this problem. The limits are {MAX_INTERVALS:,} and "
+                f"{MAX_NONZEROS:,}: use fewer intervals or a lower order."
+            )
+
+    def transcribe(self, case: Case, mesh: Mesh) -> Transcript:
+        """`assemble`, remembering the last few results, so that solving again builds nothing."""
+        kept, key = case.model.derived(_transcripts), (self, mesh.key, case.limits_path)
+        kept[key] = kept.pop(key) if key in kept else self.assemble(case, mesh)
+        if len(kept) > _KEPT:
+            kept.popitem(last=False)
+        return kept[key]
+
+    def settings(self) -> dict[str, Any]:
+        """The method as plain data."""
+        return {"name": self.name, **{k: np.asarray(v).item() for k, v in asdict(self).items()}}
+
+    def resembles(self, settings: dict[str, Any]) -> bool:
+        """Whether a method with these `settings` builds the same NLP as this one, on one mesh."""
+        meshing = ("intervals", "tolerance", "degree", "steps")
+        return all(
+            settings.get(key) == value
+            for key, value in self.settings().items()
+            if key not in meshing
+        )
+
+
+def _transcripts(_: Model) -> OrderedDict[tuple[Method, bytes, bool], Transcript]:
+    return OrderedDict()

@@ -1,0 +1,216 @@
+"""`Sizes`: the natural magnitude of everything in a problem, measured along a path.
+
+The NLP is scaled by them, and errors are relative to them. Each follows its own quantity's unit,
+so neither depends on the units that a problem is stated in.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..formulations.arrays import Array, locate, midpoints, spread
+from ..formulations.budgets import budget_limits
+from ..formulations.case import Case
+from ..formulations.evaluation import evaluate
+from ..formulations.piecewise import gauss
+from ..formulations.rollout import by_period
+from ..formulations.trajectory import Trajectory
+from .assembly import Role, Tags
+from .dynamics import Dynamics
+from .smooth import Smooth
+
+#: A quantity counts as at least this share of what the terms of its equation could make it.
+#: Below that, it is the difference of larger terms, or the noise of a control on its bound.
+NOISE = 1e-4
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """`states`, `algebraics`, `residuals` and `rates` have a row for each interval of `breaks`.
+
+    `objective` is what its errors are relative to. `swing` is what it is scaled by, which leaves
+    out any constant part. `decay` is the rate at which each state forgets an error.
+    """
+
+    breaks: Array
+    states: Array
+    controls: Array
+    algebraics: Array
+    statics: Array
+    residuals: Array
+    rates: Array
+    path: Array
+    boundary: Array
+    budgets: Array
+    decay: Array
+    objective: float
+    swing: float
+
+    def of(self, tags: Tags) -> Array:
+        """The size of each variable or row."""
+        sizes = np.ones(len(tags))
+        piece = locate(self.breaks, tags.tau)
+        tables = {
+            Role.STATE: self.states, Role.DEFECT: self.states, Role.CONTROL: self.controls,
+            Role.TIE: self.controls, Role.ALGEBRAIC: self.algebraics, Role.STATIC: self.statics,
+            Role.RESIDUAL: self.residuals, Role.PATH: self.path, Role.BOUNDARY: self.boundary,
+            Role.BUDGET: self.budgets,
+        }  # fmt: skip
+        for role, table in tables.items():
+            k = tags.of(role)
+            sizes[k] = table[tags.column[k]] if table.ndim == 1 else table[piece[k], tags.column[k]]
+        return sizes
+
+
+def first_positive(*choices: Array | float) -> Array:
+    """Entry by entry, the first choice that is positive and finite, or else 1."""
+    result = np.ones(())
+    for choice in reversed(choices):
+        result = np.where(np.isfinite(choice) & (np.asarray(choice) > 0), choice, result)
+    return result
+
+
+class _Sensitivity:
+    """The magnitudes of a function's Jacobian at some points."""
+
+    def __init__(self, smooth: Smooth, local: Array, data: Array, parameters: Array) -> None:
+        self.rows, self.columns = smooth.jacobian_pattern
+        self._signed = evaluate(smooth.jacobian, local, data, parameters)[0]
+        self.entries = _finite(self._signed)
+        self._shape = len(local), smooth.output.numel()
+        self._places = (np.arange(len(local))[:, None] * self._shape[1] + self.rows).ravel()
+
+    @property
+    def decay(self) -> Array:
+        """How fast each output falls as the variable of the same index rises."""
+        return self.total((self.rows == self.columns) & (self._signed < 0))
+
+    def total(self, weights: Array) -> Array:
+        sums = np.bincount(
+            self._places, (self.entries * weights).ravel(), int(np.prod(self._shape))
+        )
+        return sums.reshape(self._shape)
+
+    def terms(self, sizes: Array) -> Array:
+        """The size of the terms that make up each output."""
+        return self.total(sizes[:, self.columns])
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), np.abs(values), 0.0)
+
+
+@np.errstate(all="ignore")
+def measure(
+    case: Case, path: Trajectory, breaks: Array, reach: Array, depth: float, noise: float = NOISE
+) -> Sizes:
+    """Sizes along `path`, for each interval of `breaks`.
+
+    `reach` is the size of each of a node's variables that is known without a path. A state that
+    decays is followed down to `depth` times its highest value so far.
+    """
+    dynamics = case.model.derived(Dynamics)
+    unit, weights = gauss(3)
+    tau = spread(breaks, np.concatenate([unit, [0.0, 1.0]]))
+    nodes = dynamics.sample(path, tau)
+    values = _finite(dynamics.reduced.at(nodes, tau[..., None], case.parameters))
+    sensitivity = _Sensitivity(
+        dynamics.direct, nodes[:, 1], midpoints(breaks)[:, None], case.parameters
+    )
+    local = _variables(case, _finite(nodes).max(axis=1), sensitivity, reach, depth, noise)
+    terms = sensitivity.terms(local)
+
+    widths = np.diff(breaks)[:, None]
+    spent = widths * np.einsum("j,kjr->kr", weights, values[:, :3, dynamics.rates])
+    rates = np.maximum(spent, noise * widths * terms[:, dynamics.rates])
+    limits = np.abs(budget_limits(case))
+    least = np.where(limits > 0, limits, np.inf).min(axis=0, initial=np.inf)
+    used, could = (
+        by_period(case.model, breaks, a) for a in (rates, widths * terms[:, dynamics.rates])
+    )
+    # A limit far beyond anything that could be spent says nothing of the budget's size.
+    budgets = first_positive(
+        np.maximum(used, np.where(least <= 10 * np.maximum(could, used), least, 0)), least
+    )
+
+    def at_ends(first: Array, last: Array) -> Array:
+        kinds = (
+            slice(case.model.x.numel()),
+            dynamics.controls,
+            slice(dynamics.algebraics.start, dynamics.algebraics.start + case.model.z.numel()),
+        )
+        return np.concatenate(
+            [*(end[k] for end in (first, last) for k in kinds), last[dynamics.statics]]
+        )[None]
+
+    ends, nothing = at_ends(nodes[0, 3], nodes[-1, 4]), np.zeros((1, 0))
+    end_values = _finite(dynamics.ends.at(ends, nothing, case.parameters))[0]
+    end_terms = _Sensitivity(dynamics.ends, ends, nothing, case.parameters).terms(
+        at_ends(local[0], local[-1])
+    )[0]
+
+    magnitude = spent[:, 0].sum() + end_values[0]
+    swing = (
+        widths[:, 0]
+        @ np.maximum(terms[:, dynamics.rates.start], _rise(case, nodes[:, 1], tau[:, 1:2], local))
+        + end_terms[0]
+    )
+    return Sizes(
+        breaks,
+        *(local[:, dynamics.states], local[0, dynamics.controls]),
+        *(local[:, dynamics.algebraics], local[0, dynamics.statics]),
+        residuals=first_positive(terms[:, dynamics.residuals]),
+        rates=first_positive(rates, rates.max(axis=0)),
+        path=first_positive(
+            terms[:, dynamics.path].max(axis=0), values[..., dynamics.path].max(axis=(0, 1))
+        ),
+        boundary=first_positive(end_terms[1:], end_values[1:]),
+        budgets=budgets,
+        decay=sensitivity.decay[:, dynamics.ode],
+        objective=float(first_positive(max(magnitude, noise * swing))),
+        swing=float(first_positive(min(swing, max(magnitude, noise * swing)), magnitude)),
+    )
+
+
+def _variables(
+    case: Case, seen: Array, sensitivity: _Sensitivity, reach: Array, depth: float, noise: float
+) -> Array:
+    """Sizes of a node's variables on each interval, given the largest values `seen` there."""
+    dynamics = case.model.derived(Dynamics)
+    states, count = dynamics.states, case.model.x.numel()
+    peak = seen.max(axis=0)
+    local = np.tile(first_positive(np.maximum(peak, 0.1 * reach)), (len(seen), 1))
+    own = np.maximum(seen[:, states], depth * np.maximum.accumulate(seen[:, states]))
+    # A state that can change sign passes through zero, where relative accuracy means nothing.
+    signed = ~np.tile(case.nonnegative, dynamics.copies)
+    diagonal = (sensitivity.rows == sensitivity.columns) & (sensitivity.rows < states.stop)
+    relaxation = np.maximum(sensitivity.total(diagonal)[:, states], 1)
+    local[:, states] = own
+    for _ in range(3):
+        inflow = (
+            sensitivity.total(local[:, sensitivity.columns] * ~diagonal)[:, states] / relaxation
+        )
+        local[:, states] = np.maximum(
+            own, np.maximum(noise * inflow, signed * np.minimum(inflow, peak[states]))
+        )
+    local[:, states] = np.maximum(local[:, states], np.tile(local[:, :count], dynamics.copies))
+    local[:, states] = first_positive(local[:, states], local[:, states].max(axis=0), reach[states])
+    inner = seen[:, dynamics.algebraics]
+    local[:, dynamics.algebraics] = first_positive(
+        np.maximum(inner, 1e-3 * inner.max(axis=0)), reach[dynamics.algebraics]
+    )
+    return local
+
+
+def _rise(case: Case, nodes: Array, tau: Array, local: Array) -> Array:
+    """How much the running cost changes when the controls do: a square has no slope at zero."""
+    dynamics = case.model.derived(Dynamics)
+    moved, controls = np.stack([nodes] * 3), dynamics.controls
+    step = np.array([0.0, 0.5, -0.5])[:, None, None] * local[:, controls]
+    moved[..., controls] = np.clip(
+        moved[..., controls] + step, *case.bounds(case.model.control_limits)
+    )
+    cost = dynamics.reduced.at(moved, tau, case.parameters)[..., dynamics.rates.start]
+    return _finite(cost[1:] - cost[0]).max(axis=0)

@@ -1,0 +1,1 @@
+"""Cross-entropy, the forward-backward sweep, and results from other programs."""
