@@ -71,7 +71,11 @@ class Case:
         """Whether the path has any limit that the dynamics do not keep by themselves."""
         lower, upper = self.bounds(self.model.state_limits)
         binding = np.isfinite(upper) | (np.isfinite(lower) & ~(self.nonnegative & (lower <= 0)))
-        return bool(self.model.path.names) or bool(binding.any())
+        return bool(
+            self.model.path.names
+            or binding.any()
+            or np.isfinite(self.bounds(self.model.implicit_limits)).any()
+        )
 
     @cached_property
     def grid(self) -> Array:

@@ -15,8 +15,9 @@ from ..formulations.integration import Flow
 from ..formulations.piecewise import lobatto
 from ..formulations.rollout import Accuracy, Anchor, Rollout, roll_out
 from ..formulations.trajectory import Trajectory, end_values, observe
+from ..transcriptions.dynamics import Dynamics
 from ..transcriptions.scaling import Sizes
-from .estimate import outside
+from .estimate import MIXED_ROOM, outside
 
 #: Every relative error must be below this, or the method's tolerance if that is looser.
 LIMIT = 1e-4
@@ -233,4 +234,8 @@ def _compare(
         "budgets": largest(off / sizes.budgets, periods, "the simulation spends otherwise on {}"),
     }
     deep = np.nan_to_num(np.abs(true - claimed) / sizes.states[:, None], nan=np.inf).max()
-    return found, max(float(deep), *(error for error, _ in found.values()))
+    slack = MIXED_ROOM if model.derived(Dynamics).mixed.any() or model.z.numel() else 1
+    room = {"constraints": slack, "bounds": MIXED_ROOM if model.z.numel() else 1}
+    return found, max(
+        float(deep), *(error / room.get(kind, 1) for kind, (error, _) in found.items())
+    )

@@ -31,7 +31,10 @@ _GENERAL = (
 
 def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]]:
     """A status, a message, and the names of the limits in conflict if there are any."""
-    case, status = session.case, candidate.run.status
+    case, status = (
+        session.case,
+        "Diverging_Iterates" if candidate.diverged else candidate.run.status,
+    )
     if candidate.run.converged:
         fixed = session.method.intervals is not None
         remedy = (
@@ -46,6 +49,16 @@ def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]
         )
     with np.errstate(all="ignore"):
         found = candidate.nlp.program.first_nan(candidate.point.x, case.parameters)
+    if found is not None and not session.guesser.failure and candidate.method.name == "shooting":
+        return (
+            "not a number",
+            (
+                f"Integrating {found[0]} gave NaN, though it can be simulated. The model may be "
+                f"stiff: "
+                "use more steps, or integrator='cvodes', or LGR."
+            ),
+            [],
+        )
     if found is not None:
         time = case.model.start + found[1] * case.duration(candidate.rollout.path.statics)
         return (

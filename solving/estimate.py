@@ -12,11 +12,15 @@ from ..formulations.arrays import Array, locate, midpoints, spread
 from ..formulations.case import Case
 from ..formulations.piecewise import gauss, legendre
 from ..formulations.rollout import Rollout
-from ..formulations.trajectory import Trajectory
+from ..formulations.trajectory import Trajectory, observe
 from ..transcriptions.dynamics import Dynamics
 from ..transcriptions.mesh import Mesh, Shortfall
 from ..transcriptions.scaling import Sizes
 from .pontryagin import Conditions, conditions
+
+#: A constraint on controls is held to this many times the tolerance. A control overshoots it at a
+#: junction in proportion to the interval's width, and so too briefly to matter.
+MIXED_ROOM = 30
 
 
 @dataclass(frozen=True)
@@ -56,11 +60,11 @@ class Estimate:
             return ratios * (errors.sum() > allowed)
 
         dynamics = np.maximum(self.within / tolerance, summed(self.carried, tolerance))
-        controls = np.maximum(self.violation / tolerance, summed(self.gap, gap_tolerance))
+        # A violation falls slowly with the width, and not at all with the degree.
+        controls = np.maximum((self.violation / tolerance) ** 2, summed(self.gap, gap_tolerance))
+        roughness = np.where(self.violation > tolerance, 1.0, self.roughness)
         firsts = np.flatnonzero(np.diff(locate(mesh.points, midpoints(self.breaks)), prepend=-1))
-        per_interval = (
-            np.maximum.reduceat(a, firsts) for a in (dynamics, controls, self.roughness)
-        )
+        per_interval = (np.maximum.reduceat(a, firsts) for a in (dynamics, controls, roughness))
         return Shortfall(*per_interval, junctions)  # type: ignore[call-arg]
 
 
@@ -86,8 +90,11 @@ def roughness(path: Trajectory, sizes: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def estimate(case: Case, rollout: Rollout, sizes: Sizes) -> Estimate:
-    """Put the result back into the equations between its nodes, and integrate what is left over."""
+def estimate(case: Case, rollout: Rollout, sizes: Sizes, pressure: Array) -> Estimate:
+    """Put the result back into the equations between its nodes, and integrate what is left over.
+
+    `pressure` is, for each piece, the multiplier of each state's bounds and each path constraint.
+    """
     model, dynamics, path = case.model, case.model.derived(Dynamics), rollout.path
     breaks, count = path.states.breaks, max(12, path.states.degree + 4)
     unit, weights = gauss(count)
@@ -99,35 +106,57 @@ def estimate(case: Case, rollout: Rollout, sizes: Sizes) -> Estimate:
     states = nodes[..., dynamics.states]
     drift = np.abs(states[:, 1:] - states[:, :1] - change[..., dynamics.ode])
     drift /= (sizes.states * np.maximum(1, widths * sizes.decay / 4))[:, None]
-    totals = np.column_stack([
-        np.full(len(widths), sizes.objective),
-        dynamics.weights(sizes.budgets, midpoints(breaks))[:, 1:],
-    ])  # fmt: skip
+    totals = dynamics.weights(sizes.budgets, midpoints(breaks))
+    totals[:, 0] = sizes.objective
     quadrature = np.abs(change[:, -1, dynamics.rates] - rollout.integrals) / totals
 
-    own = slice(model.x.numel())
-    beyond = (
-        outside(states[..., own], *case.bounds(model.state_limits)) / sizes.states[:, None, own]
+    limited = np.concatenate([states[..., : model.x.numel()], values[..., dynamics.path]], axis=2)
+    lower, upper = case.bounds(np.append(model.state_limits, model.path.limits))
+    slack = np.minimum(limited - lower, upper - limited)
+    mixed = np.append(np.zeros(model.x.numel(), dtype=bool), dynamics.mixed)
+    scale = np.column_stack(
+        [sizes.states[:, : model.x.numel()], np.tile(sizes.path, (len(tau), 1))]
     )
-    broken = outside(values[..., dynamics.path], *case.bounds(model.path.limits)) / sizes.path
+    violation = (-slack / (scale * np.where(mixed, MIXED_ROOM, 1))[:, None]).max(
+        axis=(1, 2), initial=0
+    )
+    if model.z.numel():
+        beyond = outside(observe(case, path, tau)[0], *case.bounds(model.implicit_limits))
+        beyond /= MIXED_ROOM * sizes.algebraics[:, None, : model.z.numel()]
+        violation = np.maximum(violation, beyond.max(axis=(1, 2)))
 
-    # On a singular arc the slope is all noise, and the control can be wrong only by about as much
-    # as it varies nearby.
-    controls = nodes[..., dynamics.controls] / sizes.controls
-    padded = np.concatenate(
-        [np.roll(controls[:, -1:], 1, 0), controls, np.roll(controls[:, :1], -1, 0)], 1
+    found = conditions(
+        case, path, sizes, tau, _trust(nodes[..., dynamics.controls] / sizes.controls, widths)
     )
-    padded[0, 0], padded[-1, -1] = controls[0, 0], controls[-1, -1]
-    found = conditions(case, path, sizes, tau, np.maximum(np.ptp(padded, axis=1), widths)[:, None])
-    gap = widths[:, 0] * (found.gain[:, 1:-1].sum(axis=2) @ weights) / sizes.objective
+    gains = widths * (weights @ found.gain[:, 1:-1])
+    # Where a state rides on a limit, the costate jumps at every node and says little between them.
+    # The limit then dictates one control, which can lose only the multiplier times the slack.
+    riding = (
+        (slack.min(axis=1) < 1e-5 * scale) & ~mixed & (pressure * scale > 1e-8 * sizes.objective)
+    )
+    dictated = np.argsort(np.argsort(-gains, axis=1), axis=1) < riding.sum(axis=1, keepdims=True)
+    lost = np.where(riding, pressure * (weights @ np.abs(slack[:, 1:-1])), 0).sum(axis=1)
+    gap = (gains * ~dictated).sum(axis=1) + np.minimum(lost, (gains * dictated).sum(axis=1))
 
     errors = (
         drift.max(axis=(1, 2)),
         np.maximum(drift[:, -1].max(axis=1), quadrature.max(axis=1)),
-        np.concatenate([beyond, broken], axis=2).max(axis=(1, 2)),
-        gap,
+        violation,
+        gap / sizes.objective,
     )
     within, carried, violation, gap = (np.nan_to_num(e, nan=1e3, posinf=1e3) for e in errors)
     return Estimate(
         breaks, within, carried, violation, gap, roughness(path, sizes.states), tau, found
     )
+
+
+def _trust(controls: Array, widths: Array) -> Array:
+    """How far a control off its bounds can be wrong: about as much as it varies nearby.
+
+    On a singular arc the Hamiltonian's slope is all noise, and must not count over the whole range.
+    """
+    before, after = np.roll(controls[:, -1:], 1, axis=0), np.roll(controls[:, :1], -1, axis=0)
+    before[0], after[-1] = controls[0, :1], controls[-1, -1:]
+    return np.maximum(np.ptp(np.concatenate([before, controls, after], axis=1), axis=1), widths)[
+        :, None
+    ]

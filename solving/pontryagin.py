@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ..formulations.arrays import Array, Index, Mask
+from ..formulations.arrays import Array, Mask
 from ..formulations.case import Case
 from ..formulations.evaluation import evaluate, make_function
 from ..formulations.model import Model
@@ -41,7 +41,7 @@ def _hamiltonian(model: Model) -> ca.Function:
     weights = ca.SX.sym("weights", dynamics.rates.stop)
     value = ca.dot(weights, output[: dynamics.rates.stop])
     curvature, slope = ca.hessian(value, model.u) if model.u.numel() else (ca.SX(0, 0), ca.SX(0, 1))
-    mixed = output[_mixed(dynamics) + dynamics.path.start, 0]
+    mixed = output[np.flatnonzero(dynamics.mixed) + dynamics.path.start, 0]
     results = [
         value,
         slope,
@@ -58,13 +58,6 @@ def enters_linearly(model: Model) -> bool:
     rows, columns = dynamics.direct.hessian_pattern
     curved = rows[rows == columns] - dynamics.controls.start
     return any(grid is None and k not in curved for k, grid in enumerate(model.holds))
-
-
-def _mixed(dynamics: Dynamics) -> Index:
-    """The path constraints that a control can move at once."""
-    return np.flatnonzero(
-        dynamics.path_uses[:, dynamics.controls.start : dynamics.algebraics.stop].any(axis=1)
-    )
 
 
 @np.errstate(all="ignore")
@@ -89,7 +82,7 @@ def conditions(
     inside = (below < -ON_BOUND) & (above > ON_BOUND) & varying
 
     if mixed.size and slope.size:
-        rows = _mixed(dynamics)
+        rows = np.flatnonzero(dynamics.mixed)
         lower, upper = (
             (side - mixed) / sizes.path[rows] for side in case.bounds(model.path.limits[rows])
         )

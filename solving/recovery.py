@@ -12,7 +12,7 @@ from ..formulations.piecewise import Piecewise
 from ..formulations.trajectory import Trajectory
 from ..transcriptions.method import Method
 from .pontryagin import enters_linearly
-from .refinement import Plan, descend, resolving
+from .refinement import Plan, descend, resolving, too_stiff
 from .run import INFEASIBLE
 from .session import Candidate, Session
 from .solution import Solution
@@ -32,21 +32,26 @@ def search(session: Session, warm_start: Course | None) -> Candidate:
     """The first result that passes its check, or else the most telling of those that do not."""
     results: list[Candidate] = []
     for plan in _plans(session, warm_start):
-        fixed = session.method.intervals is not None
-        # Another start cannot mend a result that a fixed mesh is too coarse for.
-        if fixed and any(
-            r.run.converged and r.method == plan.method and r.error < 0.1 for r in results
-        ):
+        if any(_mesh_is_to_blame(result, plan) for result in results):
             continue
         results.append(descend(session, plan))
         if results[-1].check.passed:
             return results[-1]
-        infeasible = sum(r.run.status == INFEASIBLE for r in results)
+        hopeless = sum(r.run.status == INFEASIBLE or r.diverged for r in results) >= 3
         if session.iterations > MAX_ITERATIONS or (
-            infeasible >= 3 and not any(r.run.converged for r in results)
+            hopeless and not any(r.run.converged for r in results)
         ):
             break
-    return min(results, key=lambda r: (not r.run.converged, r.run.status != INFEASIBLE))
+    return min(
+        results, key=lambda r: (not r.run.converged, r.run.status != INFEASIBLE, not r.diverged)
+    )
+
+
+def _mesh_is_to_blame(result: Candidate, plan: Plan) -> bool:
+    """Another start cannot mend a sound result that a fixed mesh is too coarse for."""
+    sound = result.method.intervals is not None and result.run.converged and result.error < 0.1
+    ringing = plan.method != result.method and result.nlp.case.model.derived(enters_linearly)
+    return sound and not ringing
 
 
 def first_guess(session: Session, effort: float = 0.5) -> Trajectory:
@@ -87,27 +92,30 @@ def warm_plan(session: Session, method: Method, source: Course) -> Plan:
 
 def _plans(session: Session, warm_start: Course | None) -> Iterator[Plan]:
     case, guesser, method = session.case, session.guesser, session.method
-    steady = method.steadier() if any(grid is None for grid in case.model.holds) else None
+    adaptive = method.intervals is None
     # Such controls are bang-bang or singular, and polynomials of high degree ring on both.
-    if steady is not None and method.intervals is None and case.model.derived(enters_linearly):
-        method, steady = steady, None
+    if adaptive and method.rings and case.model.derived(enters_linearly):
+        method = method.steadier() or method
 
-    def plan(
-        reason: str, method: Method, guess: Trajectory, options: Any = None, parts: int = 1
-    ) -> Plan:
-        mesh = method.first_mesh(case).split(parts if method.intervals is None else 1)
-        return Plan(
-            reason, method, guess, resolving(session, method, guess, mesh), options=options or {}
+    def plan(reason: str, guess: Trajectory, options: Any = None, parts: int = 1) -> Plan:
+        mesh = resolving(
+            session, method, guess, method.first_mesh(case).split(parts if adaptive else 1)
         )
+        return Plan(reason, method, guess, mesh, options=options or {})
 
     if warm_start is not None:
         yield warm_plan(session, method, warm_start)
     guess = first_guess(session)
-    yield plan("simulated guess", method, guess)
-    if steady is not None:
+    if adaptive and too_stiff(session, method, guess):
+        method = method.steadier() or method
+    yield plan("simulated guess", guess)
+    if method.rings and any(grid is None for grid in case.model.holds):
+        method = method.steadier() or method
+        yield plan("straight-line controls", guess)
+    yield plan("finer mesh, careful options", guess, _CAREFUL, parts=2)
+    yield plan("straight-line guess", guesser.straight(guess.controls))
+    yield plan("stronger controls", first_guess(session, 0.95), _CAREFUL)
+    yield plan("weaker controls", first_guess(session, 0.05), _CAREFUL)
+    if not method.rings and (steady := method.steadier()) is not None:
         method = steady
-        yield plan("straight-line controls", method, guess)
-    yield plan("finer mesh, careful options", method, guess, _CAREFUL, parts=2)
-    yield plan("straight-line guess", method, guesser.straight(guess.controls))
-    yield plan("stronger controls", method, first_guess(session, 0.95), _CAREFUL)
-    yield plan("weaker controls", method, first_guess(session, 0.05), _CAREFUL)
+        yield plan("stiff integrator", guess)

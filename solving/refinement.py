@@ -39,6 +39,13 @@ class Plan:
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
+def too_stiff(session: Session, method: Method, guess: Trajectory) -> bool:
+    """Whether `method` would need a very fine mesh along `guess` just to be stable."""
+    mesh = method.first_mesh(session.case)
+    sizes = measure(session.case, guess, mesh.points, session.guesser.reach, ROUGH_DEPTH)
+    return bool(method.stable_parts(mesh, sizes.decay.max(axis=1)).sum() > len(mesh) + 300)
+
+
 def resolving(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
     """An adaptive method's `mesh`, split until it can roughly follow the states of `guess`."""
     if method.intervals is not None:
@@ -196,7 +203,8 @@ def _refine(session: Session, candidate: Candidate, options: Mapping[str, Any]) 
             mesh = method.refine(
                 candidate.mesh, found.shortfall(candidate.mesh, local / 2, allowed, places)
             )
-        if method.too_large(case.model, mesh) or len(mesh) > 3_000 + 2 * len(case.grid):
+        stuck = mesh.key == candidate.mesh.key and settled
+        if stuck or method.too_large(case.model, mesh) or len(mesh) > 3_000 + 2 * len(case.grid):
             if not candidate.check.errors:
                 _verify(session, candidate, tolerance)
                 candidate.check = candidate.check.including("optimality", gap, _BETTER)

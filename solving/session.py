@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..formulations.arrays import locate
 from ..formulations.case import Case
 from ..formulations.rollout import Rollout
 from ..formulations.trajectory import Trajectory
+from ..transcriptions.assembly import Role
 from ..transcriptions.guess import Guesser
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.method import Method
@@ -65,6 +67,12 @@ class Candidate:
     def mesh(self) -> Mesh:
         return self.nlp.transcript.mesh
 
+    @property
+    def diverged(self) -> bool:
+        """Whether the solver gave up while the objective was falling without end."""
+        fell = self.objective < -1e9 * self.nlp.sizes.objective
+        return self.run.status == "Diverging_Iterates" or (fell and not self.run.converged)
+
     @cached_property
     def point(self) -> Point:
         iterate = self.run.iterate
@@ -88,7 +96,23 @@ class Candidate:
 
     @cached_property
     def estimate(self) -> Estimate:
-        return estimate(self.nlp.case, self.rollout, self.sizes)
+        program, breaks = self.nlp.program, self.rollout.path.states.breaks
+        count = program.model.x.numel()
+        pressure = np.zeros((len(breaks) - 1, count + len(program.model.path.names)))
+        states, rows = program.variables, program.rows
+        bounded = (
+            (states.role == Role.STATE) & (states.column < count) & (self.nlp.lb < self.nlp.ub)
+        )
+        for tags, k, multipliers, first in (
+            (states, np.flatnonzero(bounded), self.point.bounds, 0),
+            (rows, rows.of(Role.PATH), self.point.rows, count),
+        ):
+            np.add.at(
+                pressure,
+                (locate(breaks, tags.tau[k]), first + tags.column[k]),
+                np.abs(multipliers[k]),
+            )
+        return estimate(self.nlp.case, self.rollout, self.sizes, pressure)
 
 
 class Session:

@@ -40,6 +40,7 @@ IPOPT: dict[str, Any] = {
     "mumps_scaling": 0,
     "mumps_mem_percent": 100,
     "max_iter": 400,
+    "acceptable_iter": 5,
 }
 
 #: Options that make CasADi's other solvers quiet and able to cope with non-convex problems.

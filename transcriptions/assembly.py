@@ -215,10 +215,7 @@ class Assembly:
     def constrain_state(self, states: Index, tau: float, others: Index) -> None:
         """Impose the path inequalities on states alone at an end that no node covers."""
         dynamics, path = self.dynamics, self.model.path
-        mixed = dynamics.path_uses[:, dynamics.controls.start : dynamics.algebraics.stop].any(
-            axis=1
-        )
-        keep = ~mixed & ~self._equalities
+        keep = ~dynamics.mixed & ~self._equalities
         if keep.any():
             element = Nodes(dynamics.direct, np.array([[tau]]))
             term = self.term(element, [states[None], others[None]], dynamics.labels)

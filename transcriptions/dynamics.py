@@ -88,6 +88,11 @@ class Dynamics:
         return incidence(self.model.path.body, stack([self.local, self.model.tau])).toarray() > 0
 
     @property
+    def mixed(self) -> Mask:
+        """The path constraints that a control can move at once."""
+        return np.asarray(self.path_uses[:, self.controls.start : self.algebraics.stop].any(axis=1))
+
+    @property
     def labels(self) -> list[str]:
         """What to call each output in a message."""
         model, count = self.model, self.model.x.numel()

@@ -34,7 +34,7 @@ class Guesser:
         self.failure = ""
 
     def controls(self, effort: float = 0.5) -> Array:
-        """Constant controls: `effort` times their reach from rest, then brought within budgets."""
+        """Constant controls: `effort` times their reach from rest, then brought within limits."""
         model, part = self.case.model, self._dynamics.controls
         rest, (lower, upper) = self.rest[part], self.case.bounds(model.control_limits)
         # A control that can go either way stays near rest, but not on it: by symmetry that could
@@ -44,7 +44,7 @@ class Guesser:
             either, 4 * (effort - 0.4975), effort * np.where(rest < upper, 1, -1)
         )
         step = np.where(np.isnan(model.values["control"]), step, model.values["control"] - rest)
-        return np.clip(rest + self._within_budgets(step), lower, upper)
+        return np.clip(rest + self._within_limits(step), lower, upper)
 
     def simulated(
         self,
@@ -138,19 +138,25 @@ class Guesser:
             return self.straight(controls)
 
     @np.errstate(all="ignore")
-    def _within_budgets(self, step: Array) -> Array:
-        """Scale the controls in each budget until its rate at the start suits its limits."""
+    def _within_limits(self, step: Array) -> Array:
+        """Scale the controls in each budget and path constraint until it holds at the start."""
         case, dynamics = self.case, self._dynamics
         rows, columns = dynamics.direct.jacobian_pattern
         part, bounds = dynamics.controls, case.bounds(case.model.control_limits)
-        for k, account in enumerate(case.model.accounts, start=dynamics.rates.start + 1):
+        limits = {
+            k: [np.mean(side / np.diff(account.grid)) for side in case.bounds(account.limits)]
+            for k, account in enumerate(case.model.accounts, start=dynamics.rates.start + 1)
+        }
+        limits.update(
+            enumerate(np.transpose(case.bounds(case.model.path.limits)), dynamics.path.start)
+        )
+        for k, (low, high) in limits.items():
             involved = np.isin(np.arange(part.start, part.stop), columns[rows == k])
+            if not involved.any():
+                continue
             nodes = np.tile(self.rest, (len(_FACTORS), 1))
             nodes[:, part] = np.clip(nodes[:, part] + step * _FACTORS[:, None] ** involved, *bounds)
             rate = dynamics.reduced.at(nodes, np.full(1, 0.37), case.parameters)[:, k]
-            low, high = (
-                np.mean(side / np.diff(account.grid)) for side in case.bounds(account.limits)
-            )
             miss = np.nan_to_num(np.abs(rate - np.clip(rate, low, high)), nan=np.inf)
             close = np.flatnonzero(miss <= miss.min() + 1e-3 * np.abs(np.clip(rate, low, high)))
             best = close[np.argmin(np.abs(close - len(_FACTORS) // 2))] if close.size else 0

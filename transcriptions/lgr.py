@@ -66,12 +66,12 @@ class LGR(Method):
     def assemble(self, case: Case, mesh: Mesh) -> Transcript:
         return _Collocation(case.model, mesh, self.scheme, self.control_degree)
 
+    @property
+    def rings(self) -> bool:
+        return self.control_degree is None and self.degree > 2
+
     def steadier(self) -> LGR | None:
-        return (
-            replace(self, control_degree=1)
-            if self.control_degree is None and self.degree > 2
-            else None
-        )
+        return replace(self, control_degree=1) if self.rings else None
 
     def nonzeros(self, model: Model, mesh: Mesh) -> int:
         dynamics = model.derived(Dynamics)

@@ -78,8 +78,13 @@ class Method(ABC):
     def nonzeros(self, model: Model, mesh: Mesh) -> int:
         """Roughly how many derivative values the NLP on `mesh` holds."""
 
+    @property
+    def rings(self) -> bool:
+        """Whether the controls are free to oscillate between the nodes."""
+        return False
+
     def steadier(self) -> Method | None:
-        """A variant that gives up some accuracy to cope with harder problems, if there is one."""
+        """A variant that gives up accuracy or speed to cope with harder problems, if any."""
         return None
 
     def stable_parts(self, mesh: Mesh, decay: Array) -> Index:

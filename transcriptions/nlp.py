@@ -58,6 +58,8 @@ class ScaledNLP:
         start = self._sample(guess)
         self.lb, self.ub = (side / self.variable_sizes for side in self._limits(program.variables))
         self.cl, self.cu = ((side / self.row_sizes)[1:] for side in self._limits(program.rows))
+        # A budget of nothing, spent by controls that cannot go negative, leaves no interior.
+        self.cu[(program.rows.role[1:] == Role.BUDGET) & (self.cu == 0) & (self.cl < 0)] = 1e-8
         self._protect_positive_states(guess)
         self.x0 = np.clip(start / self.variable_sizes, self.lb, self.ub)
         #: How often each of the rows, their Jacobian and the Hessian were evaluated.

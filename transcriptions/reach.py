@@ -30,7 +30,35 @@ def resting_point(case: Case) -> Array:
         statics[0] = min(model.start + 1, upper[0])
     controls = np.clip(0.0, *case.bounds(model.control_limits))
     algebraics = nearest("implicit", case.bounds(model.implicit_limits), 1.0)
-    return np.concatenate([np.tile(states, copies), controls, np.tile(algebraics, copies), statics])
+    rest = np.concatenate([np.tile(states, copies), controls, np.tile(algebraics, copies), statics])
+    if model.length is None and np.isnan(model.values["variable"][0]):
+        natural = model.start + _natural_duration(case, rest)
+        rest[-len(statics)] = np.clip(natural, lower[0], upper[0])
+    return rest
+
+
+@np.errstate(all="ignore")
+def _natural_duration(case: Case, rest: Array) -> float:
+    """The time in which the linearised dynamics move some state by its own size."""
+    dynamics, count = case.model.derived(Dynamics), case.model.x.numel()
+    duration, node = case.duration(rest[dynamics.statics]), rest.copy()
+    lower, upper = case.bounds(case.model.control_limits)
+    node[dynamics.controls] = np.where(
+        np.isfinite(upper - lower), 0.3 * lower + 0.7 * upper, rest[dynamics.controls]
+    )
+    arguments = node, 0.0, case.parameters
+    term = dynamics.reduced.value(*arguments).full()[:count, 0]
+    slope = dynamics.reduced.jacobian(*arguments).full()[:count, :count]
+    distance = np.abs(np.clip(rest[:count], *case.final) - rest[:count])
+    sizes = first_positive(distance, np.abs(rest[:count]), 1e300)
+    times = []
+    for power in (1, 2, 3):  # Taylor's terms, each on its own
+        times += [
+            (sizes[k] / abs(term[k])) ** (1 / power) for k in range(count) if sizes[k] < 1e300
+        ]
+        term = slope @ term / (power + 1)
+    usable = [time for time in times if 0 < time < np.inf]
+    return float(duration * min(usable, default=1.0))
 
 
 @np.errstate(invalid="ignore")

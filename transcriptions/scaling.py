@@ -124,54 +124,48 @@ def measure(
 
     widths = np.diff(breaks)[:, None]
     spent = widths * np.einsum("j,kjr->kr", weights, values[:, :3, dynamics.rates])
-    rates = np.maximum(spent, noise * widths * terms[:, dynamics.rates])
-    limits = np.abs(budget_limits(case))
-    least = np.where(limits > 0, limits, np.inf).min(axis=0, initial=np.inf)
-    used, could = (
-        by_period(case.model, breaks, a) for a in (rates, widths * terms[:, dynamics.rates])
-    )
-    # A limit far beyond anything that could be spent says nothing of the budget's size.
-    budgets = first_positive(
-        np.maximum(used, np.where(least <= 10 * np.maximum(could, used), least, 0)), least
-    )
-
-    def at_ends(first: Array, last: Array) -> Array:
-        kinds = (
-            slice(case.model.x.numel()),
-            dynamics.controls,
-            slice(dynamics.algebraics.start, dynamics.algebraics.start + case.model.z.numel()),
-        )
-        return np.concatenate(
-            [*(end[k] for end in (first, last) for k in kinds), last[dynamics.statics]]
-        )[None]
-
-    ends, nothing = at_ends(nodes[0, 3], nodes[-1, 4]), np.zeros((1, 0))
-    end_values = _finite(dynamics.ends.at(ends, nothing, case.parameters))[0]
-    end_terms = _Sensitivity(dynamics.ends, ends, nothing, case.parameters).terms(
-        at_ends(local[0], local[-1])
-    )[0]
-
-    magnitude = spent[:, 0].sum() + end_values[0]
-    swing = (
-        widths[:, 0]
-        @ np.maximum(terms[:, dynamics.rates.start], _rise(case, nodes[:, 1], tau[:, 1:2], local))
-        + end_terms[0]
-    )
+    could = widths * terms[:, dynamics.rates]
+    rise = _rise(dynamics.reduced, dynamics.rates.start, nodes[:, 1], tau[:, 1:2], local, case)
+    could[:, 0] = np.maximum(could[:, 0], widths[:, 0] * rise)
+    rates = np.maximum(spent, noise * could)
+    end_values, end_terms = _at_ends(case, nodes[[0, -1], [3, 4]], local[[0, -1]])
+    magnitude, swing = spent[:, 0].sum() + end_values[0], could[:, 0].sum() + end_terms[0]
+    path_terms, path_values = terms[:, dynamics.path], values[..., dynamics.path]
     return Sizes(
         breaks,
-        *(local[:, dynamics.states], local[0, dynamics.controls]),
-        *(local[:, dynamics.algebraics], local[0, dynamics.statics]),
+        states=local[:, dynamics.states],
+        controls=local[0, dynamics.controls],
+        algebraics=local[:, dynamics.algebraics],
+        statics=local[0, dynamics.statics],
         residuals=first_positive(terms[:, dynamics.residuals]),
         rates=first_positive(rates, rates.max(axis=0)),
-        path=first_positive(
-            terms[:, dynamics.path].max(axis=0), values[..., dynamics.path].max(axis=(0, 1))
-        ),
+        path=first_positive(path_terms.max(axis=0), path_values.max(axis=(0, 1))),
         boundary=first_positive(end_terms[1:], end_values[1:]),
-        budgets=budgets,
+        budgets=_budgets(case, *(by_period(case.model, breaks, a) for a in (rates, could))),
         decay=sensitivity.decay[:, dynamics.ode],
         objective=float(first_positive(max(magnitude, noise * swing))),
-        swing=float(first_positive(min(swing, max(magnitude, noise * swing)), magnitude)),
+        swing=float(first_positive(np.clip(magnitude, 0.01 * swing, swing), magnitude)),
     )
+
+
+def _budgets(case: Case, used: Array, could: Array) -> Array:
+    """A budget's size is its limit, unless that is far beyond anything that could be spent."""
+    limits = np.abs(budget_limits(case))
+    least = np.where(limits > 0, limits, np.inf).min(axis=0, initial=np.inf)
+    near = np.where(least <= 10 * np.maximum(could, used), least, 0)
+    return first_positive(np.maximum(used, near), least)
+
+
+def _at_ends(case: Case, nodes: Array, sizes: Array) -> tuple[Array, Array]:
+    """The terminal cost and the boundary constraints: their values, and the size of their terms."""
+    model, dynamics = case.model, case.model.derived(Dynamics)
+    first = dynamics.algebraics.start
+    own = np.r_[: model.x.numel(), dynamics.controls, first : first + model.z.numel()]
+    point, size = (np.append(a[:, own], a[1, dynamics.statics])[None] for a in (nodes, sizes))
+    nothing = np.zeros((1, 0))
+    terms = _Sensitivity(dynamics.ends, point, nothing, case.parameters).terms(size)[0]
+    terms[0] = max(terms[0], _rise(dynamics.ends, 0, point, nothing, size, case)[0])
+    return _finite(dynamics.ends.at(point, nothing, case.parameters))[0], terms
 
 
 def _variables(
@@ -204,13 +198,12 @@ def _variables(
     return local
 
 
-def _rise(case: Case, nodes: Array, tau: Array, local: Array) -> Array:
-    """How much the running cost changes when the controls do: a square has no slope at zero."""
-    dynamics = case.model.derived(Dynamics)
-    moved, controls = np.stack([nodes] * 3), dynamics.controls
-    step = np.array([0.0, 0.5, -0.5])[:, None, None] * local[:, controls]
-    moved[..., controls] = np.clip(
-        moved[..., controls] + step, *case.bounds(case.model.control_limits)
-    )
-    cost = dynamics.reduced.at(moved, tau, case.parameters)[..., dynamics.rates.start]
-    return _finite(cost[1:] - cost[0]).max(axis=0)
+def _rise(
+    smooth: Smooth, output: int, nodes: Array, data: Array, sizes: Array, case: Case
+) -> Array:
+    """How much an output changes when all variables move a little: a square has no slope at 0."""
+    pattern = np.random.default_rng(0).uniform(0.03, 0.1, nodes.shape[1])
+    moved = nodes + np.array([0.0, 1.0, -1.0])[:, None, None] * pattern * sizes
+    values = smooth.at(moved, data, case.parameters)[..., output]
+    changes = np.abs(values[1:] - values[0])
+    return np.nan_to_num(np.fmin(*changes), posinf=0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -16,11 +16,13 @@ from ..formulations.piecewise import Piecewise
 from ..formulations.rollout import Rollout
 from ..formulations.trajectory import SAMPLES, Trajectory
 from .assembly import Assembly, Role
+from .cvodes import Cvodes
 from .dynamics import Dynamics
 from .mesh import Mesh, Shortfall
 from .method import Method, Transcript
 from .program import Program
-from .segments import RungeKutta, checkpoint, cvodes
+from .runge_kutta import RungeKutta
+from .segments import checkpoint
 from .smooth import Element, Nodes
 
 MAX_STEPS = 1_000
@@ -78,13 +80,17 @@ class MultipleShooting(Method):
             np.clip(parts, 1, 6).astype(np.intp), cuts
         )
 
+    def steadier(self) -> MultipleShooting | None:
+        adaptive = self.intervals is None and self.integrator == "rk4"
+        return replace(self, integrator="cvodes") if adaptive else None
+
     def stable_parts(self, mesh: Mesh, decay: Array) -> Index:
         needed = np.ceil(mesh.widths * decay / (1.5 * mesh.orders)) * (self.integrator == "rk4")
-        return np.clip(needed, 1, 16).astype(np.intp)
+        return np.clip(needed, 1, 1_000).astype(np.intp)
 
     def element(self, model: Model, steps: int, data: Array) -> Element:
         if self.integrator == "cvodes":
-            return Nodes(model.derived(cvodes, min(1e-10, 1e-3 * self.tolerance)), data)
+            return Cvodes(model, max(1e-13, min(1e-10, 1e-4 * self.tolerance)), data)
         return RungeKutta(model, steps, data)
 
 

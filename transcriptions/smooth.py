@@ -45,19 +45,19 @@ class Smooth:
     """`output` of (`local`, `data`, `parameters`), in SX or MX, with derivatives made on demand."""
 
     def __init__(self, local: ca.SX, data: ca.SX, parameters: ca.SX, output: ca.SX) -> None:
-        self._inputs = [local, data, parameters]
+        self.inputs = [local, data, parameters]
         self.output = ca.densify(output)
-        self.value = ca.Function("value", self._inputs, [self.output])
+        self.value = ca.Function("value", self.inputs, [self.output])
 
     @cached_property
     def jacobian(self) -> ca.Function:
-        return ca.Function("jacobian", self._inputs, [ca.jacobian(self.output, self._inputs[0])])
+        return ca.Function("jacobian", self.inputs, [ca.jacobian(self.output, self.inputs[0])])
 
     @cached_property
     def hessian(self) -> ca.Function:
         weights = type(self.output).sym("weights", self.output.numel())
-        matrix, _ = ca.hessian(ca.dot(weights, self.output), self._inputs[0])
-        return ca.Function("hessian", [*self._inputs, weights], [ca.tril(matrix)])
+        matrix, _ = ca.hessian(ca.dot(weights, self.output), self.inputs[0])
+        return ca.Function("hessian", [*self.inputs, weights], [ca.tril(matrix)])
 
     @cached_property
     def jacobian_pattern(self) -> Pattern:
@@ -97,15 +97,15 @@ class Nodes:
         return self.smooth.hessian_pattern
 
     def value(self, local: Array, parameters: Array) -> Array:
-        return self._run("value", local, self.data, parameters)
+        return self.run("value", local, self.data, parameters)
 
     def jacobian(self, local: Array, parameters: Array) -> Array:
-        return self._run("jacobian", local, self.data, parameters)
+        return self.run("jacobian", local, self.data, parameters)
 
     def hessian(self, local: Array, parameters: Array, weights: Array) -> Array:
-        return self._run("hessian", local, self.data, parameters, weights)
+        return self.run("hessian", local, self.data, parameters, weights)
 
-    def _run(self, name: str, *arguments: Array) -> Array:
+    def run(self, name: str, *arguments: Array) -> Array:
         if name not in self._mapped:
             self._mapped[name] = Mapped(getattr(self.smooth, name), len(self.data))
         return self._mapped[name](*arguments)[0]
