@@ -22,12 +22,14 @@ _HOMES = {
         "SimulationError",
     ),
     "formulations.problem": ("Problem",),
+    "formulations.pyomo_dae.reader": ("from_pyomo",),
     "formulations.simulation": ("Simulation", "simulate"),
     "transcriptions.lgr": ("LGR",),
     "transcriptions.shooting": ("MultipleShooting",),
     "solving.solution": ("Interrupted", "Solution", "SolveError"),
     "solving.solve": ("solve",),
     "solving.storage": ("load",),
+    "solving.outside": ("NLP", "transcribe"),
 }
 _HOME = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME)
@@ -42,8 +44,11 @@ if TYPE_CHECKING:
     from .formulations.errors import ProblemError as ProblemError
     from .formulations.errors import SimulationError as SimulationError
     from .formulations.problem import Problem as Problem
+    from .formulations.pyomo_dae.reader import from_pyomo as from_pyomo
     from .formulations.simulation import Simulation as Simulation
     from .formulations.simulation import simulate as simulate
+    from .solving.outside import NLP as NLP
+    from .solving.outside import transcribe as transcribe
     from .solving.solution import Interrupted as Interrupted
     from .solving.solution import Solution as Solution
     from .solving.solution import SolveError as SolveError

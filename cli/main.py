@@ -63,6 +63,12 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     solve.add_argument("--out", metavar="DIR", help="save the solution there as JSON, CSV and PNG")
 
+    export = commands.add_parser(
+        "export", help="write the NLP as an AMPL .nl file (50 intervals by default)"
+    )
+    _problem_options(export)
+    export.add_argument("out", metavar="OUT.nl")
+
     reproduce = commands.add_parser("reproduce", help="solve the catalogue and write a report")
     reproduce.add_argument("--out", metavar="DIR", default="results")
     reproduce.add_argument("--full", action="store_true", help="with the four papers' experiments")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,15 @@ class Signal:
         # The nudge makes a period's first instant belong to it in spite of rounding.
         values = self.factor * self.curve(tau + 4e-16)
         return plain(np.moveaxis(values, -1, 0) if self.vector else values[..., 0])
+
+    def derivative(self, order: int = 1) -> Signal:
+        """The derivative with respect to time, piece by piece."""
+        curve = self.curve
+        widths = np.diff(curve.breaks)[:, None, None] * (self.end - self.start)
+        coefficients = (
+            np.polynomial.legendre.legder(curve.coefficients, order, axis=1) * (2 / widths) ** order
+        )
+        return replace(self, curve=Piecewise(curve.breaks, coefficients))
 
 
 @dataclass(repr=False, eq=False)
@@ -161,6 +170,12 @@ class Course:
         from .plotting import plot_course
 
         return plot_course(self, path, against, "comparison")
+
+    def load_into(self, model: Any) -> None:
+        """Put the result into the variables of the Pyomo model that its problem was read from."""
+        from .pyomo_dae.results import load_into
+
+        load_into(self, model)
 
     def _grid(self) -> Array:
         """Normalised times in every piece, with both sides of each jump of a control."""

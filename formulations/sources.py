@@ -73,15 +73,27 @@ def open_problem(
 
 
 def _is_problem(value: object) -> bool:
-    return isinstance(value, Problem)
+    pyomo = sys.modules.get("pyomo.core")  # a file that never imported it has no model
+    return isinstance(value, Problem) or (pyomo is not None and isinstance(value, pyomo.Model))
 
 
 def _as_problem(value: Any, path: Path) -> Problem:
-    return value
+    if isinstance(value, Problem):
+        return value
+    from .pyomo_dae.reader import from_pyomo
+
+    model = value if value.is_constructed() else _running(path, value.create_instance)
+    if model.name == "unknown":
+        model.name = path.stem
+    return from_pyomo(model)
 
 
 def _pick(source: str, names: dict[str, Any]) -> Any:
     problems = {name: value for name, value in names.items() if _is_problem(value)}
+    built = {
+        name: p for name, p in problems.items() if isinstance(p, Problem) or p.is_constructed()
+    }
+    problems = {name: p for name, p in built.items() if isinstance(p, Problem)} or built or problems
     builders = {name: names[name] for name in _USUAL if inspect.isfunction(names.get(name))}
     if builders and not problems:
         return next(iter(builders.values()))

@@ -16,6 +16,8 @@ from ..transcriptions.nlp import ScaledNLP
 from .run import Guard, Iterate, Run, stdout_diverted
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
+#: CasADi looks for NaNs itself, and IPOPT's own check crashes on the failure that CasADi reports.
+_NO_SECOND_CHECK = {"check_derivatives_for_naninf": "no"}
 
 
 class _Callback(ca.Callback):  # type: ignore[misc]
@@ -88,8 +90,14 @@ def _oracle(nlp: ScaledNLP, guard: Guard) -> dict[str, _Callback]:
 
 
 def run(
-    nlp: ScaledNLP, start: Iterate, options: Mapping[str, Any], guard: Guard, solver: str = "ipopt"
+    nlp: ScaledNLP,
+    start: Iterate,
+    options: Mapping[str, Any],
+    guard: Guard,
+    solver: str,
+    named: Mapping[str, Any],
 ) -> Run:
+    """`named` are the user's own options, to quote if one is refused."""
     calls = [0]
 
     def each_iteration(*_: Array) -> tuple[float]:
@@ -104,7 +112,7 @@ def run(
         x = ca.MX.sym("x", nlp.n)
         problem = dict(zip("xfg", (x, *oracle["rows"](x)), strict=True))
         settings |= {name: callback for name, callback in oracle.items() if name != "rows"}
-        settings |= {"ipopt": dict(options), "no_nlp_grad": True, "calc_lam_p": False}
+        settings |= {"ipopt": {**options, **_NO_SECOND_CHECK}, "no_nlp_grad": True, "calc_lam_p": False}
     else:
         problem = nlp.symbolic()
         settings |= options
@@ -115,7 +123,9 @@ def run(
         reason = next(
             (line for line in reversed(str(error).splitlines()) if "ption" in line), str(error)
         )
-        raise ProblemError(f"{solver} refused its options: {reason.split(': ', 1)[-1]}") from None
+        raise ProblemError(
+            f"{solver} refused one of the options {named}: {reason.split(': ', 1)[-1]}"
+        ) from None
     result = function(
         x0=start.x,
         lam_g0=start.rows,

@@ -22,7 +22,7 @@ ON_BOUND = 1e-4
 @dataclass(frozen=True)
 class Conditions:
     """At each time: the Hamiltonian, and for each control, in units of its size, the Hamiltonian's
-    `slope` and `curvature`, the `step` that would improve it most, and that step's `gain`.
+    `slope` and `curvature`, and the most that a change of it could `gain`.
 
     Held controls have no such condition at an instant, and count as zero.
     """
@@ -30,7 +30,6 @@ class Conditions:
     hamiltonian: Array
     slope: Array
     curvature: Array
-    step: Array
     gain: Array
     inside: Mask
 
@@ -81,13 +80,17 @@ def conditions(
     )
     inside = (below < -ON_BOUND) & (above > ON_BOUND) & varying
 
+    unused = np.zeros(1)  # what is lost by not quite reaching an active constraint
     if mixed.size and slope.size:
         rows = np.flatnonzero(dynamics.mixed)
         lower, upper = (
             (side - mixed) / sizes.path[rows] for side in case.bounds(model.path.limits[rows])
         )
         normals = normals.reshape(*mixed.shape, -1) * sizes.controls / sizes.path[rows, None]
-        slope = slope + _reaction(slope, normals * varying, inside, lower > -1e-3, upper < 1e-3)
+        multipliers = _multipliers(slope, normals * varying, inside, lower > -1e-3, upper < 1e-3)
+        slope = slope + (multipliers[..., None, :] @ (normals * varying))[..., 0, :]
+        slack = np.nan_to_num(np.minimum(np.abs(lower), np.abs(upper)), posinf=0)
+        unused = (np.abs(multipliers) * slack).sum(axis=-1, keepdims=True) / len(varying)
 
     # Negative curvature matters only off the bounds, where it shows a maximum taken for a minimum.
     curvature = np.where(inside, curvature, np.maximum(curvature, 0))
@@ -97,16 +100,13 @@ def conditions(
         [np.clip(np.nan_to_num(-slope / np.maximum(curvature, 0)), below, above), below, above]
     )
     gains = -steps * (slope + curvature * steps / 2)
-    best = gains.argmax(axis=0)[None]
-    step, gain = (np.take_along_axis(a, best, axis=0)[0] for a in (steps, gains))
-    return Conditions(value[..., 0], slope, curvature, step, gain, inside)
+    return Conditions(value[..., 0], slope, curvature, gains.max(axis=0) + unused, inside)
 
 
-def _reaction(slope: Array, normals: Array, inside: Mask, at_lower: Mask, at_upper: Mask) -> Array:
-    """What active path constraints add to the slope, by multipliers fitted to free controls."""
+def _multipliers(
+    slope: Array, normals: Array, inside: Mask, at_lower: Mask, at_upper: Mask
+) -> Array:
+    """The multipliers of the active path constraints, fitted to the free controls."""
     active = normals * (at_lower | at_upper)[..., None] * inside[..., None, :]
     multipliers = -((slope * inside)[..., None, :] @ np.linalg.pinv(active, rcond=1e-8))[..., 0, :]
-    multipliers = np.clip(
-        multipliers, np.where(at_lower, -np.inf, 0), np.where(at_upper, np.inf, 0)
-    )
-    return (multipliers[..., None, :] @ normals)[..., 0, :]
+    return np.clip(multipliers, np.where(at_lower, -np.inf, 0), np.where(at_upper, np.inf, 0))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.arrays import spread
+from ..formulations.arrays import Array, spread
 from ..formulations.piecewise import Piecewise, gauss
 from ..formulations.trajectory import Trajectory
 from ..transcriptions.mesh import Mesh
@@ -18,7 +18,7 @@ from ..transcriptions.scaling import measure
 from . import handover
 from .check import LIMIT, check
 from .session import ROUGH_DEPTH, Candidate, Session
-from .structure import junctions
+from .structure import junctions, sharpening
 
 MAX_ROUNDS = 14
 #: The controls are held to this share of the tolerance, as their error is only estimated.
@@ -78,7 +78,7 @@ def descend(session: Session, plan: Plan) -> Candidate:
             start = handover.warm(nlp, plan.guess) if plan.trusted else handover.cold(nlp)
     candidate = session.solve(plan.method, nlp, start, plan.reason, plan.options)
     if session.method.intervals is None:
-        return _refine(session, candidate, plan.options)
+        return _Refinement(session, plan.options).run(candidate)
     for _ in range(3):
         if not (candidate.run.converged and _badly_scaled(session, candidate)):
             break
@@ -167,50 +167,89 @@ def _advance(
     )
 
 
-def _refine(session: Session, candidate: Candidate, options: Mapping[str, Any]) -> Candidate:
-    case, method, tolerance = session.case, candidate.method, session.method.tolerance
-    local, change, best = tolerance, np.inf, None
-    for round_ in range(MAX_ROUNDS):
-        if not candidate.run.converged:
-            break
-        with session.watch.timing("check"):
-            found, sizes = candidate.estimate, candidate.sizes
-            # The gap is an overestimate on singular and constrained arcs. Once refining for it no
-            # longer moves the objective, the movement is the better measure.
-            gap = min(float(found.gap.sum()), 2 * change)
-        settled = gap <= _GAP_SHARE * tolerance and not _badly_scaled(session, candidate)
-        last = round_ == MAX_ROUNDS - 1
-        if (
-            (settled and found.dynamics <= 3 * local)
-            or last
-            or (round_ >= 5 and found.dynamics < LIMIT)
-        ):
-            _verify(session, candidate, tolerance)
-            if candidate.error > tolerance and found.dynamics <= 3 * local:
-                local = max(
-                    min(local, found.dynamics) * max(0.5 * tolerance / candidate.error, 0.01),
-                    1e-4 * tolerance,
-                )
-            candidate.error = max(candidate.error, gap)
-            candidate.check = candidate.check.including("optimality", gap, _BETTER)
-            if candidate.check.passed and (best is None or candidate.error < best.error):
-                best = candidate
-            if (candidate.error <= tolerance and settled) or last:
+class _Refinement:
+    """Refines one result until its check meets the tolerance, or the effort allowed is spent."""
+
+    def __init__(self, session: Session, options: Mapping[str, Any]) -> None:
+        self._session, self._options = session, options
+        self._tolerance = session.method.tolerance
+        #: What the estimate is held to. It shrinks when the simulation shows that errors grow.
+        self._local = self._tolerance
+        #: How far the objective moved when the mesh was last refined for the controls.
+        self._moved = np.inf
+        self._sharpenings = 0
+        self._best: Candidate | None = None
+
+    def run(self, candidate: Candidate) -> Candidate:
+        session, rounds = self._session, 0
+        while candidate.run.converged:
+            rounds += 1
+            with session.watch.timing("check"):
+                # The gap is an overestimate on singular and constrained arcs. Once refining for
+                # it no longer moves the objective, the movement is the better measure.
+                gap = min(float(candidate.estimate.gap.sum()), 2 * self._moved)
+            optimal = gap <= _GAP_SHARE * self._tolerance
+            settled = optimal and not _badly_scaled(session, candidate)
+            accurate = candidate.estimate.dynamics <= 3 * self._local
+            cuts = self._sharpening(candidate) if gap < LIMIT else np.zeros(0)
+            if (settled and accurate and not cuts.size) or (
+                rounds > 6 and candidate.estimate.dynamics < LIMIT
+            ):
+                self._verify(candidate, gap, accurate)
+                if settled and candidate.error <= self._tolerance:
+                    return candidate
+            mesh = self._next_mesh(candidate, optimal, cuts)
+            if (
+                rounds == MAX_ROUNDS
+                or self._too_large(mesh)
+                or (settled and mesh.key == candidate.mesh.key)
+            ):
+                if not candidate.check.errors:
+                    self._verify(candidate, gap, accurate)
                 break
-        with session.watch.timing("check"):
-            places = junctions(case, candidate.rollout.path, sizes, found.tau, found.conditions)
-            allowed = np.inf if gap <= _GAP_SHARE * tolerance else _GAP_SHARE * tolerance
-            mesh = method.refine(
-                candidate.mesh, found.shortfall(candidate.mesh, local / 2, allowed, places)
+            previous, candidate = (
+                candidate,
+                _advance(session, candidate, mesh, "refined mesh", self._options),
             )
-        stuck = mesh.key == candidate.mesh.key and settled
-        if stuck or method.too_large(case.model, mesh) or len(mesh) > 3_000 + 2 * len(case.grid):
-            if not candidate.check.errors:
-                _verify(session, candidate, tolerance)
-                candidate.check = candidate.check.including("optimality", gap, _BETTER)
-            break
-        previous, candidate = candidate, _advance(session, candidate, mesh, "refined mesh", options)
-        if np.isfinite(allowed) or change < np.inf:
-            moved = abs(candidate.objective - previous.objective) / sizes.objective
-            change = moved if np.isfinite(allowed) else change
-    return best or candidate
+            if not optimal:
+                self._moved = (
+                    abs(candidate.objective - previous.objective) / previous.sizes.objective
+                )
+        return self._best or candidate
+
+    def _verify(self, candidate: Candidate, gap: float, accurate: bool) -> None:
+        _verify(self._session, candidate, self._tolerance)
+        if accurate and candidate.error > self._tolerance:
+            factor = max(0.5 * self._tolerance / candidate.error, 0.01)
+            self._local = max(
+                factor * min(self._local, candidate.estimate.dynamics), 1e-4 * self._tolerance
+            )
+        candidate.error = max(candidate.error, gap)
+        candidate.check = candidate.check.including("optimality", gap, _BETTER)
+        if candidate.check.passed and (self._best is None or candidate.error < self._best.error):
+            self._best = candidate
+
+    def _sharpening(self, candidate: Candidate) -> Array:
+        cuts = (
+            sharpening(self._session.case, candidate.rollout.path)
+            if self._sharpenings < 4
+            else np.zeros(0)
+        )
+        self._sharpenings += bool(cuts.size)
+        return cuts
+
+    def _next_mesh(self, candidate: Candidate, optimal: bool, cuts: Array) -> Mesh:
+        with self._session.watch.timing("check"):
+            found, path = candidate.estimate, candidate.rollout.path
+            places = junctions(
+                self._session.case, path, candidate.sizes, found.tau, found.conditions
+            )
+            allowed = np.inf if optimal else _GAP_SHARE * self._tolerance
+            shortfall = found.shortfall(candidate.mesh, self._local / 2, allowed, places)
+            return candidate.method.refine(candidate.mesh, shortfall).split(1, cuts)
+
+    def _too_large(self, mesh: Mesh) -> bool:
+        case = self._session.case
+        return self._session.method.too_large(case.model, mesh) or len(mesh) > 3_000 + 2 * len(
+            case.grid
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,9 @@ from .session import Attempt, Session
 from .solution import Solution
 from .solver import Solver
 from .watch import Stopped, Watch
+
+#: Neither MUMPS nor CasADi's symbols are thread-safe. Solves that are to overlap need processes.
+ONE_AT_A_TIME = threading.RLock()
 
 
 def solve(
@@ -44,11 +48,11 @@ def solve(
     on Ctrl-C. Both carry the last result.
     """
     watch = Watch(None if time_limit is None else positive_number(time_limit, "time_limit"))
-    session = open_session(
-        problem, method, warm_start, parameters, Solver(solver, binding, options), watch
-    )
-    session.report = progress
-    with watch.catching_interrupts():
+    with ONE_AT_A_TIME, watch.catching_interrupts():
+        session = open_session(
+            problem, method, warm_start, parameters, Solver(solver, binding, options), watch
+        )
+        session.report = progress
         try:
             candidate, stopped = search(session, warm_start), None
         except Stopped as stop:

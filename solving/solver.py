@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -45,9 +44,6 @@ IPOPT: dict[str, Any] = {
 
 #: Options that make CasADi's other solvers quiet and able to cope with non-convex problems.
 OTHERS: dict[str, dict[str, Any]] = {}
-
-#: MUMPS keeps global state, so two threads must not be inside it at once.
-_MUMPS = threading.RLock()
 
 
 @cache
@@ -125,11 +121,11 @@ class Solver:
         stop: Callable[[], object],
     ) -> Run:
         guard = Guard(stop)
-        with _MUMPS, _one_blas_thread(), np.errstate(all="ignore"):
+        with _one_blas_thread(), np.errstate(all="ignore"):
             if self.binding == "cyipopt":
                 run = cyipopt_binding.run(nlp, start, settings, guard)
             else:
-                run = casadi_binding.run(nlp, start, settings, guard, self.name)
+                run = casadi_binding.run(nlp, start, settings, guard, self.name, self.options)
         guard.raise_if_failed()
         if run.status == "Invalid_Option":
             raise ProblemError(f"IPOPT cannot run with the options {self.options}.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..formulations.arrays import Array, spread
+from ..formulations.arrays import Array, locate, spread
 from ..formulations.case import Case
 from ..formulations.piecewise import gauss
 from ..formulations.trajectory import Trajectory
@@ -12,6 +12,8 @@ from ..transcriptions.scaling import Sizes
 from .pontryagin import ON_BOUND, Conditions
 
 _ENDS = np.array([0.0, 1.0])
+#: Switches are placed to within this share of the horizon.
+_SHARP = 1e-4
 
 
 def junctions(case: Case, path: Trajectory, sizes: Sizes, tau: Array, found: Conditions) -> Array:
@@ -78,6 +80,20 @@ def switches(case: Case, path: Trajectory, control: int, longest: int = 2) -> Ar
                 breaks[first] + widths[between] @ np.abs(levels[between] - round(levels[last]))
             )
     return np.array(times)
+
+
+def sharpening(case: Case, path: Trajectory) -> Array:
+    """Cuts that put each switch between two narrow intervals, unless it is there already.
+
+    The objective hardly notices a blurred switch, but the control and the costates do.
+    """
+    breaks = path.controls.breaks
+    found = (switches(case, path, k) for k in range(path.controls.columns))
+    times = np.concatenate([np.zeros(0), *found])[:, None]
+    beside = np.diff(breaks)[locate(breaks, times + _SHARP * np.array([-0.5, 0.5]))]
+    return (
+        (times[beside.max(axis=1) > 2 * _SHARP] + _SHARP * np.array([-1, 0, 1])).ravel().clip(0, 1)
+    )
 
 
 def chattering(

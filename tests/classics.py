@@ -77,3 +77,29 @@ def regulator():
     p.ode(x, u)
     p.minimize(running=(x**2 + u**2) / 2)
     return p
+
+
+def scalar(horizon=1, initial=1.0, **control):
+    """A problem with a state x and a control u, and no equation yet."""
+    p = ok.Problem("scalar", horizon)
+    return p, p.state("x", initial), p.control("u", **control)
+
+
+def everything():
+    """A small problem that uses every kind of declaration with a fixed horizon."""
+    p = ok.Problem("everything", (1, 3))
+    rate = p.parameter("rate", 0.4)
+    demand = p.table("demand", [1, 2, 3], [0.2, 0.5, 0.1])
+    x = p.state("x", [1.0, None], upper=9)
+    u, held = p.control("u", lower=-2, upper=2), p.control("held", lower=0, hold=1)
+    k = p.variable("k", lower=0.1, upper=2)
+    z = p.algebraic("z")
+    p.equation(z, z + z**3 / 5 - x[0] * u)
+    p.ode(x, [-rate * x[0] * x[1] + z - held * demand, ca.sin(p.time) * k - x[1] + u * held])
+    p.minimize(running=ca.sumsqr(x) + u**2 + (held - 1) ** 2, terminal=(k - 1) ** 2 + z**2)
+    p.budget("total", u**2 + held, at_most=1.5)
+    p.budget("extra", x[0] * x[1] + held, at_most=[0.4, 0.6], every=1, over_baseline=True)
+    p.constraint("mixed", u * x[0] + held, upper=0.8)
+    p.constraint("pure", x[0] - x[1], lower=-3)
+    p.constraint("ends", x[1] * p.initial(x[1]), lower=0.05, at="end")
+    return p

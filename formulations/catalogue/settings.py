@@ -23,7 +23,9 @@ class Settings:
             if not isinstance(defaults[key], str) and (finite_array(value, f"'{key}'") < 0).any():
                 raise ProblemError(f"'{key}' cannot be negative, but is {value!r}.")
         self._values = {**defaults, **changes}
-        self._changed = set(changes)
+        self._changed = {
+            k for k, value in changes.items() if not np.array_equal(value, defaults[k])
+        }
 
     def number(self, key: str) -> float:
         return finite_number(self._values[key], f"'{key}'")

@@ -1,0 +1,23 @@
+"""`ocpkit export`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+
+from ..formulations.sources import open_problem
+from ..solving.outside import transcribe
+from .options import method, pairs
+
+INTERVALS = 50
+
+
+def run(options: Namespace) -> bool:
+    chosen = method(options)
+    problem, parameters = open_problem(options.problem, pairs(options.set, "--set"))
+    nlp = transcribe(
+        problem, replace(chosen, intervals=chosen.intervals or INTERVALS), parameters=parameters
+    )
+    nlp.write_nl(options.out)
+    print(f"Wrote {options.out}, with its .row and .col: {nlp.n} variables, {nlp.m} constraints.")
+    return True

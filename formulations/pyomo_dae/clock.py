@@ -1,0 +1,131 @@
+"""A model's time set, and the symbolic instant that its rules are called with."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import is_potentially_variable
+from pyomo.core.expr.template_expr import IndexTemplate
+from pyomo.dae import ContinuousSet
+
+from ..errors import ProblemError
+
+Index = tuple[Any, ...]
+
+
+def refusal(component: Any, reason: str) -> ProblemError:
+    return ProblemError(f"Cannot read '{component.name}': {reason}.")
+
+
+def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Instant, Any], Any]:
+    def method(self: Instant, other: Any) -> Any:
+        if is_potentially_variable(other):
+            return getattr(IndexTemplate, f"__{compare.__name__}__")(self, other)
+        self.compared.add(float(pyo.value(other)))
+        return bool(compare(self.sample, pyo.value(other)))
+
+    return method
+
+
+class Instant(IndexTemplate):  # type: ignore[misc]
+    """A symbol in arithmetic and as an index. In a comparison it acts as the time `sample`, and
+    notes what it was compared with: only there can a rule change its form."""
+
+    __slots__ = ("compared", "sample")
+
+    def __init__(self, time: ContinuousSet, sample: float) -> None:
+        super().__init__(time)
+        self.sample = sample
+        self.compared: set[float] = set()
+
+    __eq__, __ne__ = _comparison(operator.eq), _comparison(operator.ne)
+    __lt__, __le__ = _comparison(operator.lt), _comparison(operator.le)
+    __gt__, __ge__ = _comparison(operator.gt), _comparison(operator.ge)
+    __hash__ = None  # type: ignore[assignment]
+
+
+class Clock:
+    """The one `ContinuousSet` of a model, and where it stands in each component's indices."""
+
+    def __init__(self, model: Any) -> None:
+        if not isinstance(model, pyo.Block):
+            raise ProblemError(f"Expected a Pyomo model, not {type(model).__name__}.")
+        if not model.is_constructed():
+            raise refusal(model, "it is abstract. Pass model.create_instance(...) instead")
+        sets = list(model.component_objects(ContinuousSet, descend_into=True))
+        if not sets:
+            raise refusal(model, "it has no ContinuousSet")
+        if len(sets) > 1:
+            raise refusal(sets[1], f"it is a second ContinuousSet, beside '{sets[0].name}'")
+        self.set = sets[0]
+        self.points = sorted(self.set)
+        self.start, self.end = self.points[0], self.points[-1]
+        #: The times at which data given by a rule jump.
+        self.jumps: set[float] = set()
+        self._places: dict[int, int | None] = {}
+
+    def place(self, component: Any) -> int | None:
+        """Which of a component's indices is time, if any is."""
+        if id(component) not in self._places:
+            subsets = list(component.index_set().subsets()) if component.is_indexed() else []
+            found = [k for k, subset in enumerate(subsets) if subset is self.set]
+            if len(found) > 1:
+                raise refusal(component, "it is indexed by time twice")
+            widths = [subset.dimen for subset in subsets[: found[0]]] if found else []
+            self._places[id(component)] = sum(widths) if found else None
+        return self._places[id(component)]
+
+    def split(self, component: Any, index: Any) -> tuple[Index, Any]:
+        """An index as its other parts, and its time."""
+        parts, place = as_tuple(index), self.place(component)
+        assert place is not None
+        return parts[:place] + parts[place + 1 :], parts[place]
+
+    def join(self, component: Any, others: Index, time: Any) -> Any:
+        place = self.place(component)
+        return (*others[:place], time, *others[place:]) if others else time
+
+    def by_others(self, component: Any) -> dict[Index, None]:
+        """Each combination of a component's indices but time."""
+        return dict.fromkeys(self.split(component, index)[0] for index in component.index_set())
+
+    def inside(self, times: set[float]) -> list[float]:
+        return sorted(time for time in times if self.start < time < self.end)
+
+    def instant(self, sample: float | None = None) -> Instant:
+        return Instant(
+            self.set, self.start + 0.4142135 * (self.end - self.start) if sample is None else sample
+        )
+
+    def call(self, component: Any, rule: Callable[[Instant], Any]) -> tuple[Any, set[float]]:
+        """What `rule` gives at a general time, and the ends at which it may give something else."""
+        instant = self.instant()
+        try:
+            result = rule(instant)
+        except Exception as error:
+            first = str(error).strip().split("\n")[0]
+            raise refusal(
+                component,
+                f"its rule fails for a general time ({type(error).__name__}: {first}). Use Pyomo's "
+                "own functions of time, not those of math or NumPy; keep data over time in a "
+                "Param; and use no other time than the rule's own and the two ends",
+            ) from error
+        for time in self.inside(instant.compared):
+            raise refusal(
+                component,
+                f"its rule changes form at t = {time:g}. Put what changes in a Param indexed by "
+                f"time",
+            )
+        return result, instant.compared
+
+
+def as_tuple(index: Any) -> Index:
+    return index if isinstance(index, tuple) else () if index is None else (index,)
+
+
+def series_name(component: Any, others: Index) -> str:
+    """The name of one function of time: the component's, with its other indices."""
+    return f"{component.name}[{','.join(map(str, others))}]" if others else str(component.name)

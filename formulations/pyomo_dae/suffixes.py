@@ -1,0 +1,44 @@
+"""The `Suffix` components by which a Pyomo model states what Pyomo has no words for."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import pyomo.environ as pyo
+
+from ..errors import OcpkitWarning, unknown
+from .clock import refusal
+
+NAMES = ("hold", "every", "limits", "over_baseline", "interpolation")
+
+
+class Suffixes:
+    """Looks entries up, and knows which ones were never used."""
+
+    def __init__(self, model: Any) -> None:
+        self._entries: dict[tuple[str, int], Any] = {}
+        self._unused: dict[tuple[str, int], tuple[Any, Any]] = {}
+        for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=True):
+            if suffix.local_name in NAMES:
+                for key, value in suffix.items():
+                    self._entries[suffix.local_name, id(key)] = value
+                    self._unused[suffix.local_name, id(key)] = suffix, key
+            elif len(suffix):
+                text = unknown("Suffix", suffix.local_name, NAMES)
+                warnings.warn(f"{text} Its entries are not read.", OcpkitWarning, stacklevel=4)
+
+    def get(self, name: str, *components: Any) -> Any:
+        """The entry for the first of `components` that has one."""
+        for component in components:
+            self._unused.pop((name, id(component)), None)
+        found = (self._entries[name, id(c)] for c in components if (name, id(c)) in self._entries)
+        return next(found, None)
+
+    def refuse_unused(self) -> None:
+        meant = {"hold": "a control", "interpolation": "data over time in use"}
+        for suffix, key in self._unused.values():
+            what = meant.get(suffix.local_name, "an active constraint on Integrals alone")
+            raise refusal(
+                suffix, f"it has an entry for '{getattr(key, 'name', key)}', which is not {what}"
+            )

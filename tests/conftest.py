@@ -1,0 +1,24 @@
+import os
+
+# Tests run in parallel, and BLAS threads would only fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from hypothesis import settings
+
+import ocpkit as ok
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=[ok.LGR, ok.MultipleShooting], ids=["lgr", "shooting"])
+def method(request):
+    """Each transcription's class."""
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def si_solution():
+    return ok.solve(ok.catalogue.load("si"))

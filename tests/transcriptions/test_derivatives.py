@@ -1,0 +1,50 @@
+"""Exact derivatives against central differences, on problems that use every feature."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from classics import everything, goddard
+from scipy.sparse import coo_array
+
+import ocpkit as ok
+from ocpkit.solving.recovery import first_guess
+from ocpkit.solving.solve import open_session
+from ocpkit.solving.solver import Solver
+from ocpkit.solving.watch import Watch
+
+METHODS = [
+    ok.LGR(3, 3),
+    ok.LGR(3, 2, "gromov"),
+    ok.LGR(3, 3, control_degree=1),
+    ok.MultipleShooting(3, 4),
+    ok.MultipleShooting(3, 2, control_degree=0),
+    ok.MultipleShooting(2, integrator="cvodes", tolerance=1e-8),
+]
+
+
+@pytest.mark.parametrize("build", [everything, goddard])
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_jacobian_and_hessian(build, method):
+    session = open_session(build(), method, None, None, Solver(), Watch())
+    nlp = session.build(method, method.first_mesh(session.case), first_guess(session), rough=True)
+    random = np.random.default_rng(1)
+    x = nlp.x0 + 1e-3 * random.normal(size=nlp.n)
+    weights, direction = random.normal(size=nlp.m), 1e-6 * random.normal(size=nlp.n)
+
+    def agrees(exact, function):
+        difference = (function(x + direction) - function(x - direction)) / 2
+        return np.linalg.norm(exact - difference) < 1e-5 * np.linalg.norm(difference)
+
+    jacobian = coo_array((nlp.jacobian(x), nlp.jacobianstructure()), (nlp.m, nlp.n))
+    lower = coo_array(
+        (nlp.hessian(x, weights, 1.0), nlp.hessianstructure()), (nlp.n, nlp.n)
+    ).toarray()
+    assert not np.triu(lower, 1).any()
+    assert agrees(nlp.gradient(x) @ direction, nlp.objective)
+    assert agrees(jacobian @ direction, nlp.constraints)
+    assert agrees(
+        (lower + np.tril(lower, -1).T) @ direction, lambda y: nlp.lagrangian_gradient(y, weights)
+    )
+    symbolic = nlp.symbolic()
+    values = ca.Function("g", [symbolic["x"]], [symbolic["g"]])(x).full().ravel()
+    assert values == pytest.approx(nlp.constraints(x), abs=1e-10)
