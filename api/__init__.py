@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "formulations": ("catalogue",),
+    "warmstarts": ("ce",),
     "formulations.budgets": ("BudgetUse",),
     "formulations.declarations": ("Free",),
     "formulations.errors": (
@@ -28,6 +29,13 @@ _HOMES = {
     "transcriptions.shooting": ("MultipleShooting",),
     "solving.solution": ("Interrupted", "Solution", "SolveError"),
     "solving.solve": ("solve",),
+    "warmstarts.cross_entropy": ("cross_entropy",),
+    "warmstarts.reader": ("read_warm_start",),
+    "warmstarts.result": ("WarmStart",),
+    "warmstarts.sweep": ("sweep",),
+    "warmstarts.random_start": ("random_start",),
+    "studies.horizons": ("HorizonCheck", "compare_horizons"),
+    "studies.runner": ("StudyResult", "study"),
     "solving.storage": ("load",),
     "solving.outside": ("NLP", "transcribe"),
 }
@@ -54,15 +62,25 @@ if TYPE_CHECKING:
     from .solving.solution import SolveError as SolveError
     from .solving.solve import solve as solve
     from .solving.storage import load as load
+    from .studies.horizons import HorizonCheck as HorizonCheck
+    from .studies.horizons import compare_horizons as compare_horizons
+    from .studies.runner import StudyResult as StudyResult
+    from .studies.runner import study as study
     from .transcriptions.lgr import LGR as LGR
     from .transcriptions.shooting import MultipleShooting as MultipleShooting
+    from .warmstarts import ce as ce
+    from .warmstarts.cross_entropy import cross_entropy as cross_entropy
+    from .warmstarts.random_start import random_start as random_start
+    from .warmstarts.reader import read_warm_start as read_warm_start
+    from .warmstarts.result import WarmStart as WarmStart
+    from .warmstarts.sweep import sweep as sweep
 else:
 
     def __getattr__(name: str) -> Any:
         if name not in _HOME:
             raise AttributeError(f"module 'ocpkit' has no attribute {name!r}")
-        if name == "catalogue":
-            return import_module(".formulations.catalogue", __name__)
+        if "." not in _HOME[name]:  # a module of its own
+            return import_module(f".{_HOME[name]}.{name}", __name__)
         return getattr(import_module(f".{_HOME[name]}", __name__), name)
 
 

@@ -6,6 +6,7 @@ import argparse
 import json
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -54,6 +55,15 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = commands.add_parser("solve", help="solve a problem and check the answer")
     _problem_options(solve)
+    solve.add_argument("--warm-start", default="cold", metavar="ce|sweep|FILE")
+    solve.add_argument(
+        "--warm-option",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a setting of the warm start",
+    )
+    solve.add_argument("--seed", type=int, default=0, help="of cross-entropy")
     solve.add_argument("--tolerance", type=float, help="of the adaptive mesh (default 1e-6)")
     solve.add_argument(
         "--option", action="append", default=[], metavar="KEY=VALUE", help="an IPOPT option"
@@ -62,6 +72,15 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--time-limit", type=float, metavar="SECONDS")
     solve.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     solve.add_argument("--out", metavar="DIR", help="save the solution there as JSON, CSV and PNG")
+
+    study = commands.add_parser("study", help="run a study file, or resume it")
+    study.add_argument("file", metavar="STUDY.toml")
+    study.add_argument("--out", metavar="DIR", required=True)
+    study.add_argument(
+        "--jobs", type=int, metavar="N", help="local processes (default: one a core)"
+    )
+    study.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+    study.add_argument("--retry-failed", action="store_true", help="run the failed rows again")
 
     export = commands.add_parser(
         "export", help="write the NLP as an AMPL .nl file (50 intervals by default)"
@@ -79,6 +98,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
+    warnings.formatwarning = lambda message, *_, **__: f"ocpkit: warning: {message}\n"
     try:
         options = _parser().parse_args(words)
         command = import_module(f".{options.command.replace('-', '_')}", __package__)

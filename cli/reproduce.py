@@ -6,7 +6,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..solving.solver import why_no_cyipopt
+from ..studies.outputs import Outputs
 from ..studies.page import Page
+from ..studies.papers import campos, gromov, sani_kroese, stachowiak
+from ..studies.papers.shared import run_studies
 from ..studies.showcase import showcase
 
 
@@ -19,6 +22,13 @@ def run(options: Namespace) -> bool:
         )
     page = Page("ocpkit results")
     passed = showcase(out, page)
+    page.section("Do warm starts pay?")
+    print(flush=True)
+    passed &= run_studies("warm-starts", Outputs(out / "studies", page))
+    for paper in (sani_kroese, campos, stachowiak, gromov) if options.full else ():
+        print(f"\n{paper.TITLE}", flush=True)
+        page.section(paper.TITLE)
+        passed &= paper.reproduce(Outputs(out / "papers" / paper.__name__.rpartition(".")[2], page))
     page.save(out / "index.html")
     print(f"\nReport: {out / 'index.html'}")
     return passed

@@ -3,76 +3,107 @@
 from __future__ import annotations
 
 import json
+import math
 import sys
 import warnings
 from argparse import Namespace
 from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
-from ..formulations.errors import OcpkitWarning
+from ..formulations.errors import InputError, OcpkitWarning
 from ..formulations.files import file_stem
+from ..formulations.problem import Problem
 from ..formulations.sources import open_problem
 from ..solving.run import stdout_diverted
-from ..solving.session import Attempt
 from ..solving.solution import Interrupted, Solution
 from ..solving.solve import solve
 from ..solving.summary import brief
+from ..warmstarts.named import COLD, METHODS, make_warm_start
+from ..warmstarts.result import WarmStart
 from .options import method, pairs
 
 
 def run(options: Namespace) -> bool:
     if options.out:
         Path(options.out).mkdir(parents=True, exist_ok=True)  # fails now, not after the solve
+    chosen, solver_options = method(options), pairs(options.option, "--option")
+    start = None
     try:
         with ExitStack() as stack:
             if options.json:  # the user's file and IPOPT may both print
                 stack.enter_context(stdout_diverted(2))
                 stack.enter_context(redirect_stdout(sys.stderr))
-            solution = _solve(options)
+            problem, parameters = open_problem(options.problem, pairs(options.set, "--set"))
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore", OcpkitWarning)  # they are printed with the result
+            start = _warm_start(options, problem, parameters)
+            bar = stack.enter_context(
+                tqdm(desc="solving", bar_format="{desc} [{elapsed}]", leave=False, disable=None)
+            )
+            solution = solve(
+                problem,
+                chosen,
+                warm_start=start,
+                parameters=parameters,
+                options=solver_options,
+                binding=options.binding,
+                time_limit=options.time_limit,
+                throw=False,
+                progress=lambda a: bar.set_description_str(
+                    f"{a.reason}: {a.intervals} intervals, objective {a.objective:.7g}"
+                ),
+            )
     except Interrupted as stop:
-        _report(stop.solution, options)
+        _report(stop.solution, start, options)
         raise
-    _report(solution, options)
+    _report(solution, start, options)
     return solution.verified
 
 
-def _solve(options: Namespace) -> Solution:
-    chosen, solver_options = method(options), pairs(options.option, "--option")
-    problem, parameters = open_problem(options.problem, pairs(options.set, "--set"))
-    with (
-        tqdm(desc="solving", bar_format="{desc} [{elapsed}]", leave=False, disable=None) as bar,
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore", OcpkitWarning)  # the summary shows them
+def _warm_start(
+    options: Namespace, problem: Problem, parameters: dict[str, Any]
+) -> WarmStart | None:
+    name, settings = options.warm_start, pairs(options.warm_option, "--warm-option")
+    if name not in (COLD, *METHODS) and not Path(name).exists():
+        raise InputError(f"--warm-start takes ce, sweep or a file, and there is no file {name}.")
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    with tqdm(
+        total=1.0,
+        desc=name,
+        bar_format=layout,
+        leave=False,
+        disable=None if name in METHODS else True,
+    ) as bar:
 
-        def show(attempt: Attempt) -> None:
-            bar.set_description_str(
-                f"{attempt.reason}: {attempt.intervals} intervals, objective "
-                f"{attempt.objective:.7g}"
-            )
+        def show(done: float, objective: float) -> None:
+            bar.set_postfix_str(f"objective {objective:.6g}", refresh=False)
+            bar.update(max(done - bar.n, 0))
 
-        return solve(
-            problem,
-            chosen,
-            parameters=parameters,
-            options=solver_options,
-            binding=options.binding,
-            time_limit=options.time_limit,
-            throw=False,
-            progress=show,
-        )
+        start = make_warm_start(name, problem, parameters, options.seed, settings, show)
+    for note in start.notes if start else ():
+        print(f"ocpkit: warm start: {note}", file=sys.stderr)
+    return start
 
 
-def _report(solution: Solution, options: Namespace) -> None:
-    saved = ""
+def _report(solution: Solution, start: WarmStart | None, options: Namespace) -> None:
+    text, data = str(solution), brief(solution)
+    if start is not None:
+        text += f"\nStart: {start.source}, objective {start.objective:.8g}, {start.seconds:.2f} s"
+        objective = start.objective if math.isfinite(start.objective) else None
+        data["warm_start"] = {
+            "objective": objective,
+            **{k: getattr(start, k) for k in ("source", "seconds", "converged", "notes")},
+        }
+        data["seconds"] += start.seconds
     if options.out:
         stem = Path(options.out) / file_stem(solution.layout.problem)
         solution.save(f"{stem}.json")
         solution.to_csv(f"{stem}.csv")
         solution.plot(f"{stem}.png")
-        saved = f"\nSaved {stem}.json, .csv and .png"
-    print(json.dumps(brief(solution)) if options.json else f"{solution}{saved}")
+        text += f"\nSaved {stem}.json, .csv and .png"
+    print(json.dumps(data) if options.json else text)
     if not solution.verified:
         print(f"ocpkit: {solution.message}", file=sys.stderr)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from . import plotting
 from .arrays import Array, finite_array, merge_points, spread
 from .budgets import BudgetUse, budget_uses, plain
 from .case import Case
@@ -167,9 +169,13 @@ class Course:
 
     def plot(self, path: PathLike | None = None, *, against: Course | None = None) -> Any:
         """Draw controls, states and budgets. Returns the Matplotlib figure, or saves it too."""
-        from .plotting import plot_course
+        return plotting.plot(partial(self.figure, against), path)
 
-        return plot_course(self, path, against, "comparison")
+    def figure(
+        self, against: Course | None = None, label: str = "comparison", *, shown: bool = False
+    ) -> Any:
+        """The figure of `plot`, unknown to pyplot unless it is to be `shown`."""
+        return plotting.course_figure(self, against, label, "", shown)
 
     def load_into(self, model: Any) -> None:
         """Put the result into the variables of the Pyomo model that its problem was read from."""

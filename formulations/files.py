@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import os
 import re
+import tomllib
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -73,6 +74,13 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     if too_large or len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB.")
     return data
+
+
+def read_toml(path: PathLike, limit: int = 2**20) -> dict[str, Any]:
+    try:
+        return tomllib.loads(decode(read_bytes(path, limit)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
 def decode(data: bytes) -> str:

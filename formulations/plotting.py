@@ -60,8 +60,16 @@ def save_figure(figure: Any, path: PathLike) -> None:
         figure.savefig(file, format=ending, dpi=100)
 
 
-def plot_course(
-    course: Course, path: PathLike | None, against: Course | None, other: str, note: str = ""
+def plot(draw: Callable[..., Any], path: PathLike | None) -> Any:
+    """The figure that `draw` makes: saved to `path`, or else ready for `pyplot.show`."""
+    figure = draw(shown=path is None)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def course_figure(
+    course: Course, against: Course | None, other: str, note: str, shown: bool
 ) -> Any:
     """One panel for each control, state and budget, with the states of `against` dashed."""
     tables = course.table(), against.table() if against is not None else {}
@@ -77,15 +85,13 @@ def plot_course(
     panels = [*panels[: _MOST_PANELS - len(budgets)], *budgets]
     note += f" ({len(panels)} of {total} panels)" if total > len(panels) else ""
     title = f"{course.layout.problem}: objective {course.objective:.7g}{note}"
-    figure, axes = panel_grid(len(panels), title, shown=path is None)
+    figure, axes = panel_grid(len(panels), title, shown)
     for draw, panel in zip(panels, axes, strict=True):
         draw(panel)
-    if path is not None:
-        save_figure(figure, path)
     return figure
 
 
-def _time_label(course: Course) -> str:
+def time_label(course: Course) -> str:
     unit = course.layout.time_unit
     return literal(f"time ({unit})" if unit else "time")
 
@@ -107,7 +113,7 @@ def _signal(
     if other or 1 < slot.size <= _MOST_LABELS:
         axes.legend(fontsize=7, ncols=2 if slot.size > 3 else 1)
     axes.set_title(literal(slot.label or f"{slot.kind} {name}"), fontsize=10)
-    axes.set(xlabel=_time_label(course), ylabel=literal(name))
+    axes.set(xlabel=time_label(course), ylabel=literal(name))
 
 
 def _budget(course: Course, name: str, use: BudgetUse, axes: Any) -> None:
@@ -125,7 +131,7 @@ def _budget(course: Course, name: str, use: BudgetUse, axes: Any) -> None:
         for k, (row, most) in enumerate(zip(spent, limit, strict=True)):
             axes.stairs(row, use.periods, fill=len(spent) == 1, label=None if k else "spent")
             axes.stairs(most, use.periods, baseline=None, color="C3", label=None if k else "limit")
-        axes.set(xlabel=_time_label(course), ylabel="integral over each period")
+        axes.set(xlabel=time_label(course), ylabel="integral over each period")
     axes.margins(y=0.25)
     axes.legend(fontsize=7, ncols=2, loc="upper right")
     axes.set_title(literal(f"budget {name}"), fontsize=10)

@@ -14,6 +14,7 @@ from .declarations import Budget, Constraint, Free, Kind, Objective, Quantity, R
 from .describe import describe
 from .errors import ProblemError, unknown
 from .model import Model
+from .shortening import shortened
 from .validation import Known, column, expression, limits, period_grid
 
 MAX_SIZE = 10_000
@@ -232,6 +233,10 @@ class Problem:
         bounds = limits(low, high, what, self._known, body.numel())
         self.constraints[name] = Constraint(name, body, bounds, at)
         self._model = None
+
+    def until(self, end: float) -> Problem:
+        """A copy that ends earlier. Budgets over the whole horizon keep their limits."""
+        return shortened(self, finite_number(end, "The new end"))
 
     def model(self) -> Model:
         """The flat form that methods work on. It is kept until the declaration changes."""

@@ -168,7 +168,7 @@ def _absolute(
     from_zero = np.where(
         change > 0, 1e-3 * change, 1e-15 * max(np.abs(y).max(), change.max(), 1e-15)
     )
-    return np.asarray(accuracy.rtol * np.where(y != 0, 1e-15 * np.abs(y), from_zero))
+    return np.asarray(accuracy.rtol * np.where(y != 0, 1e-40 * np.abs(y), from_zero))
 
 
 def resolved(run: Callable[[Array], Rollout], breaks: Array, tolerance: float) -> Rollout:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from . import catalogue
-from .errors import InputError, OcpkitError, ProblemError, unknown
+from .errors import InputError, OcpkitError, ProblemError, UnknownName, unknown
 from .problem import Problem
 
 T = TypeVar("T")
@@ -66,7 +66,7 @@ def open_problem(
     ]
     for key in settings:
         if key not in known:
-            raise ProblemError(
+            raise UnknownName(
                 unknown(f"setting of {source}:", key, dict.fromkeys(keywords + known))
             )
     return problem, settings

@@ -39,7 +39,8 @@ def _solved(model: Model, *expressions: ca.SX) -> list[ca.SX]:
     return list(ca.substitute(list(expressions), [model.z], [newton(model.residuals, model.z)]))
 
 
-def _observer(model: Model) -> ca.Function:
+def observer(model: Model) -> ca.Function:
+    """From an instant to the algebraic states, the outputs and the path constraints."""
     return make_function(
         "observe", model.point, _solved(model, model.z, model.outputs, model.path.body)
     )
@@ -53,7 +54,7 @@ def observe(case: Case, path: Trajectory, tau: Array) -> list[Array]:
     """The algebraic states, the outputs and the path constraints at times `tau`."""
     model = case.model
     x, z = path.states(tau)[..., : model.x.numel()], path.algebraics(tau)[..., : model.z.numel()]
-    function = model.derived(_observer)
+    function = model.derived(observer)
     return evaluate(
         function, tau[..., None], x, path.controls(tau), z, path.statics, case.parameters
     )

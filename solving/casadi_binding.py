@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from typing import Any
 
 import casadi as ca
@@ -18,6 +18,12 @@ from .run import Guard, Iterate, Run, stdout_diverted
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
 #: CasADi looks for NaNs itself, and IPOPT's own check crashes on the failure that CasADi reports.
 _NO_SECOND_CHECK = {"check_derivatives_for_naninf": "no"}
+#: CasADi's names for the functions that the other solvers call.
+_COUNTERS = {
+    "functions": ("fg", "g"),
+    "jacobians": ("jac_fg", "jac_g", "gf_jg"),
+    "hessians": ("hess_l",),
+}
 
 
 class _Callback(ca.Callback):  # type: ignore[misc]
@@ -89,6 +95,28 @@ def _oracle(nlp: ScaledNLP, guard: Guard) -> dict[str, _Callback]:
     }
 
 
+def build(
+    solver: str,
+    problem: dict[str, Any],
+    options: Mapping[str, Any],
+    named: Mapping[str, Any],
+    **hooks: Any,
+) -> ca.Function:
+    """`named` are the user's own options, to quote if one is refused."""
+    own = {"ipopt": {**options, **_NO_SECOND_CHECK}} if solver == "ipopt" else options
+    try:
+        with stdout_diverted(), redirect_stdout(io.StringIO()):
+            return ca.nlpsol("solver", solver, problem, {**_QUIET, **own, **hooks})
+    except RuntimeError as error:
+        lines = [
+            line
+            for line in str(error).splitlines()
+            if "ption" in line and "print_options" not in line
+        ]
+        reason = (lines or [str(error)])[-1].split(": ", 1)[-1]
+        raise ProblemError(f"{solver} refused one of the options {dict(named)}: {reason}") from None
+
+
 def run(
     nlp: ScaledNLP,
     start: Iterate,
@@ -97,62 +125,47 @@ def run(
     solver: str,
     named: Mapping[str, Any],
 ) -> Run:
-    """`named` are the user's own options, to quote if one is refused."""
     calls = [0]
 
     def each_iteration(*_: Array) -> tuple[float]:
         calls[0] += 1
         return (float(guard.stopping),)
 
-    sizes = [nlp.n, 1, nlp.m, nlp.n, nlp.m, 0]
-    watcher = _Callback("watcher", sizes, [ca.Sparsity.dense(1)], each_iteration)
-    settings: dict[str, Any] = {**_QUIET, "iteration_callback": watcher}
-    if solver == "ipopt":
-        oracle = _oracle(nlp, guard)
-        x = ca.MX.sym("x", nlp.n)
-        problem = dict(zip("xfg", (x, *oracle["rows"](x)), strict=True))
-        settings |= {name: callback for name, callback in oracle.items() if name != "rows"}
-        settings |= {"ipopt": {**options, **_NO_SECOND_CHECK}, "no_nlp_grad": True, "calc_lam_p": False}
-    else:
-        problem = nlp.symbolic()
-        settings |= options
-    try:
-        with stdout_diverted(), redirect_stdout(io.StringIO()):
-            function = ca.nlpsol("solver", solver, problem, settings)
-    except RuntimeError as error:
-        reason = next(
-            (line for line in reversed(str(error).splitlines()) if "ption" in line), str(error)
-        )
-        raise ProblemError(
-            f"{solver} refused one of the options {named}: {reason.split(': ', 1)[-1]}"
-        ) from None
-    result = function(
-        x0=start.x,
-        lam_g0=start.rows,
-        lam_x0=start.bounds,
-        lbx=nlp.lb,
-        ubx=nlp.ub,
-        lbg=nlp.cl,
-        ubg=nlp.cu,
+    watcher = _Callback(
+        "watcher", [nlp.n, 1, nlp.m, nlp.n, nlp.m, 0], [ca.Sparsity.dense(1)], each_iteration
     )
-    stats = function.stats()
+    if solver == "ipopt":
+        oracle, x = _oracle(nlp, guard), ca.MX.sym("x", nlp.n)
+        problem = dict(zip("xfg", (x, *oracle["rows"](x)), strict=True))
+        hooks = {name: callback for name, callback in oracle.items() if name != "rows"}
+        function = build(
+            solver,
+            problem,
+            options,
+            named,
+            iteration_callback=watcher,
+            no_nlp_grad=True,
+            calc_lam_p=False,
+            **hooks,
+        )
+    else:
+        function = build(solver, nlp.symbolic(), options, named, iteration_callback=watcher)
+    limits = {"lbx": nlp.lb, "ubx": nlp.ub, "lbg": nlp.cl, "ubg": nlp.cu}
+    with (
+        nullcontext() if solver == "ipopt" or named else stdout_diverted()
+    ):  # some cannot be hushed
+        result = function(x0=start.x, lam_g0=start.rows, lam_x0=start.bounds, **limits)
+    iterate, stats = (
+        Iterate(*(result[key].full().ravel() for key in ("x", "lam_g", "lam_x"))),
+        function.stats(),
+    )
+    if solver != "ipopt":
+        for kind, names in _COUNTERS.items():
+            nlp.evaluations[kind] += sum(stats.get(f"n_call_nlp_{name}", 0) for name in names)
+        status = (
+            "Solve_Succeeded" if stats["success"] else str(stats.get("return_status", "failed"))
+        )
+        return Run(iterate, status, max(int(stats.get("iter_count", calls[0])), 0))
     steps = stats.get("iterations", {})
     history = list(zip(*(steps.get(key, []) for key in ("obj", "inf_pr", "inf_du")), strict=False))
-    status = str(stats.get("return_status", "failed"))
-    if solver != "ipopt":
-        status = "Solve_Succeeded" if stats["success"] else status
-    for kind, names in (
-        ("functions", "fg g"),
-        ("jacobians", "jac_fg jac_g gf_jg"),
-        ("hessians", "hess_l"),
-    ):
-        nlp.evaluations[kind] += (solver != "ipopt") * sum(
-            stats.get(f"n_call_nlp_{n}", 0) for n in names.split()
-        )
-    iterations = (
-        stats["iter_count"]
-        if history or (solver != "ipopt" and "iter_count" in stats)
-        else max(calls[0] - 1, 0)
-    )
-    iterate = Iterate(*(result[key].full().ravel() for key in ("x", "lam_g", "lam_x")))
-    return Run(iterate, status, max(int(iterations), 0), history)
+    return Run(iterate, stats["return_status"], stats["iter_count"] if history else 0, history)

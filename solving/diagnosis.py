@@ -89,7 +89,7 @@ def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]
                 conflict,
             )
         return (
-            "infeasible",
+            "not converged",
             f"The solver found no path that obeys the equations. {_GENERAL}{simulation}",
             [],
         )
@@ -105,6 +105,9 @@ def _conflict(session: Session, failed: Candidate) -> list[str]:
     """Limits that cannot hold together, by a deletion filter: a limit without which the problem is
     still infeasible has no part in the conflict, and stays lifted."""
     case, suspects = session.case, _suspects(failed)
+    decisions = np.append(case.model.control_limits, case.model.static_limits)
+    if all(np.isin(limits, decisions).all() for limits in suspects.values()):
+        return []  # bounds on decisions alone cannot conflict
     lifted: list[Index] = []
     needed = list(suspects)
     for label, limits in list(suspects.items())[:_MOST_SUSPECTS]:
@@ -134,6 +137,8 @@ def _suspects(failed: Candidate) -> dict[str, Index]:
         nlp.program.rows.limits[:, tight_rows].ravel(),
     ])  # fmt: skip
     limited = np.isfinite(nlp.case.lower) | np.isfinite(nlp.case.upper)
+    lower, upper = nlp.case.bounds(model.state_limits)
+    limited[model.state_limits[nlp.case.nonnegative & (lower <= 0) & np.isinf(upper)]] = False
     # A fixed start is part of the dynamics, unless a limit on the state is broken right there.
     starts = model.initial_limits[np.array(model.limits.fixed)[model.initial_limits]]
     labels = np.array(model.limits.labels)

@@ -30,30 +30,51 @@ def restart(nlp: ScaledNLP, point: Point) -> Start:
     return _primal_dual(nlp, Iterate(*nlp.scale(point)))
 
 
+@np.errstate(all="ignore")
 def warm(nlp: ScaledNLP, guess: Trajectory) -> Start:
     """A primal-dual start from a good guess: from its costates, or else from an adjoint pass."""
-    rows = _from_costates(nlp, guess)
-    if rows is None:
+    own = _from_costates(nlp, guess)
+    iterate = None if own is None else _with_bounds(nlp, own)
+    # Another program's costates may have another sign or scale.
+    if iterate is None or _dual_error(nlp, iterate) > 0.1:
         rows = _adjoint_pass(nlp)
-    if rows is None or not np.isfinite(rows).all():
-        return cold(nlp)
+        other = None if rows is None else _with_bounds(nlp, rows)
+        if iterate is None or (
+            other is not None and _dual_error(nlp, other) < _dual_error(nlp, iterate)
+        ):
+            iterate = other
+    return (
+        cold(nlp)
+        if iterate is None or _dual_error(nlp, iterate) == np.inf
+        else _primal_dual(nlp, iterate)
+    )
+
+
+def _with_bounds(nlp: ScaledNLP, rows: Array) -> Iterate:
+    """Whatever still pulls a variable towards a nearby bound is that bound's multiplier."""
     pull = -nlp.lagrangian_gradient(nlp.x0, rows)
     room = np.where(pull > 0, nlp.ub - nlp.x0, nlp.x0 - nlp.lb)
-    return _primal_dual(nlp, Iterate(nlp.x0, rows, np.where(room < 0.1, pull, 0.0)))
+    return Iterate(nlp.x0, rows, np.where(room < 0.1, pull, 0.0))
+
+
+def _dual_error(nlp: ScaledNLP, iterate: Iterate) -> float:
+    left = np.abs(nlp.lagrangian_gradient(iterate.x, iterate.rows) + iterate.bounds)[
+        nlp.lb < nlp.ub
+    ]
+    return float(np.nan_to_num(left.sum() / max(len(left), 1), nan=np.inf, posinf=np.inf))
 
 
 def _primal_dual(nlp: ScaledNLP, iterate: Iterate) -> Start:
     """The further a start is from optimal, the more room it gets from its bounds."""
     values = nlp.constraints(iterate.x)
     primal = np.abs(values - np.clip(values, nlp.cl, nlp.cu))
-    dual = np.abs(nlp.lagrangian_gradient(iterate.x, iterate.rows) + iterate.bounds)[
-        nlp.lb < nlp.ub
-    ]
-    error = float(np.nan_to_num(primal.mean() + dual.sum() / max(len(dual), 1), nan=1.0))
-    push = float(np.clip(error, 1e-12, 1e-3))
+    error = float(np.nan_to_num(primal.mean() + _dual_error(nlp, iterate), nan=1.0))
+    push = float(np.clip(0.05 * error, 1e-12, 1e-2))
     options = {
         "warm_start_init_point": "yes",
-        "mu_init": float(np.clip(error * 0.1, 1e-11, 1e-3)),
+        # The adaptive strategy would choose its own first barrier parameter.
+        "mu_strategy": "monotone",
+        "mu_init": max(push**2, 1e-9),
         **{
             f"warm_start_{name}": push
             for name in (
@@ -71,7 +92,8 @@ def _primal_dual(nlp: ScaledNLP, iterate: Iterate) -> Start:
 def _from_costates(nlp: ScaledNLP, guess: Trajectory) -> Array | None:
     tags = nlp.program.rows
     unknown = (Role.RESIDUAL, Role.BOUNDARY) + ((Role.BUDGET,) if guess.prices is None else ())
-    if guess.costates is None or np.isin(tags.role, unknown).any():
+    whole = guess.costates is not None and guess.costates.columns == guess.states.columns
+    if guess.costates is None or not whole or np.isin(tags.role, unknown).any():
         return None
     rows = np.zeros(len(tags))
     rows[tags.of(Role.DEFECT)] = nlp.transcript.defect_multipliers(guess.costates)

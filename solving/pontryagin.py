@@ -34,7 +34,9 @@ class Conditions:
     inside: Mask
 
 
-def _hamiltonian(model: Model) -> ca.Function:
+def hamiltonian(model: Model) -> ca.Function:
+    """From a node, and weights on the states' and the integrals' rates, to: the Hamiltonian, its
+    slope and curvature in each control, and the mixed constraints with their gradients."""
     dynamics = model.derived(Dynamics)
     output = dynamics.reduced.output
     weights = ca.SX.sym("weights", dynamics.rates.stop)
@@ -68,7 +70,7 @@ def conditions(
     model, dynamics = case.model, case.model.derived(Dynamics)
     nodes = dynamics.sample(path, tau)
     weights = np.concatenate([path.costates(tau), dynamics.weights(path.prices, tau)], axis=-1)
-    results = evaluate(model.derived(_hamiltonian), nodes, tau[..., None], case.parameters, weights)
+    results = evaluate(model.derived(hamiltonian), nodes, tau[..., None], case.parameters, weights)
     value, slope, curvature, mixed, normals = (
         np.nan_to_num(r, posinf=0, neginf=0) for r in results
     )

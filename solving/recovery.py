@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..formulations.arrays import merge_points, spread
 from ..formulations.course import Course
-from ..formulations.piecewise import Piecewise
+from ..formulations.piecewise import Piecewise, gauss
 from ..formulations.trajectory import Trajectory
+from ..transcriptions.dynamics import Dynamics
 from ..transcriptions.method import Method
+from ..transcriptions.scaling import measure
 from .pontryagin import enters_linearly
 from .refinement import Plan, descend, resolving, too_stiff
 from .run import INFEASIBLE
@@ -48,10 +51,12 @@ def search(session: Session, warm_start: Course | None) -> Candidate:
 
 
 def _mesh_is_to_blame(result: Candidate, plan: Plan) -> bool:
-    """Another start cannot mend a sound result that a fixed mesh is too coarse for."""
-    sound = result.method.intervals is not None and result.run.converged and result.error < 0.1
-    ringing = plan.method != result.method and result.nlp.case.model.derived(enters_linearly)
-    return sound and not ringing
+    """Another start cannot mend a result that a fixed mesh is too coarse for. Steadier controls
+    may, if they enter linearly or the result is far off."""
+    if result.method.intervals is None or not result.run.converged or result.error == np.inf:
+        return False
+    ringing = result.error > 0.1 or result.nlp.case.model.derived(enters_linearly)
+    return plan.method == result.method or not ringing
 
 
 def first_guess(session: Session, effort: float = 0.5) -> Trajectory:
@@ -87,7 +92,25 @@ def warm_plan(session: Session, method: Method, source: Course) -> Plan:
                 len(earlier.point.rows),
             ):
                 return Plan("restart", method, guess, mesh, trusted=True, point=earlier.point)
+    if _inconsistent(session, guess):
+        with session.watch.timing("build"):
+            guess = session.guesser.resimulated(guess, mesh.points)
+        return Plan("warm start's controls", method, guess, resolving(session, method, guess, mesh))
     return Plan("warm start", method, guess, resolving(session, method, guess, mesh), trusted=True)
+
+
+def _inconsistent(session: Session, guess: Trajectory) -> bool:
+    """Whether a start's states are far from obeying the equations, and so are no guide at all."""
+    case, dynamics = session.case, session.case.model.derived(Dynamics)
+    breaks, (unit, weights) = merge_points(np.linspace(0, 1, 41), case.grid), gauss(6)
+    with session.watch.timing("build"), np.errstate(all="ignore"):
+        sizes = measure(case, guess, breaks, session.guesser.reach, rough=True)
+        tau, widths = spread(breaks, unit), np.diff(breaks)[:, None]
+        rates = dynamics.reduced.at(dynamics.sample(guess, tau), tau[..., None], case.parameters)
+        change = np.diff(guess.states(spread(breaks, np.array([0.0, 1.0]))), axis=1)[:, 0]
+        drift = (change - widths * (weights @ rates[..., dynamics.ode])) / sizes.states
+        drift /= np.maximum(1, widths * sizes.decay)
+        return not np.abs(drift[:, : case.model.x.numel()]).sum(axis=0).max() < 3
 
 
 def _plans(session: Session, warm_start: Course | None) -> Iterator[Plan]:

@@ -17,7 +17,7 @@ from ..transcriptions.nlp import Point
 from ..transcriptions.scaling import measure
 from . import handover
 from .check import LIMIT, check
-from .session import ROUGH_DEPTH, Candidate, Session
+from .session import Candidate, Session
 from .structure import junctions, sharpening
 
 MAX_ROUNDS = 14
@@ -42,7 +42,7 @@ class Plan:
 def too_stiff(session: Session, method: Method, guess: Trajectory) -> bool:
     """Whether `method` would need a very fine mesh along `guess` just to be stable."""
     mesh = method.first_mesh(session.case)
-    sizes = measure(session.case, guess, mesh.points, session.guesser.reach, ROUGH_DEPTH)
+    sizes = measure(session.case, guess, mesh.points, session.guesser.reach, rough=True)
     return bool(method.stable_parts(mesh, sizes.decay.max(axis=1)).sum() > len(mesh) + 300)
 
 
@@ -53,9 +53,7 @@ def resolving(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -
     with session.watch.timing("build"):
         unit, _ = gauss(6)
         for _ in range(6):
-            sizes = measure(
-                session.case, guess, mesh.points, session.guesser.reach, ROUGH_DEPTH, 1e-2
-            )
+            sizes = measure(session.case, guess, mesh.points, session.guesser.reach, rough=True)
             fitted = Piecewise.through(mesh.points, unit, guess.states(spread(mesh.points, unit)))
             rough = (np.abs(fitted.coefficients[:, -2:]).sum(axis=1) / sizes.states).max(
                 axis=1
@@ -142,7 +140,7 @@ def _advance(
     session: Session, last: Candidate, mesh: Mesh, reason: str, options: Mapping[str, Any]
 ) -> Candidate:
     """Solve on `mesh`, starting from the last result; if that fails, from its controls alone."""
-    path, guesser = last.rollout.path, session.guesser
+    path = last.rollout.path
     if last.estimate.within.max() < 0.1:
         nlp = session.build(last.method, mesh, path, rough=False)
         with session.watch.timing("build"):
@@ -151,16 +149,7 @@ def _advance(
         if candidate.run.converged:
             return candidate
     with session.watch.timing("build"):
-        begin = path.states(0.0)[: len(guesser.start)]
-        simulated = guesser.attempt(
-            path.controls,
-            lambda: guesser.simulated(path.controls, begin, path.statics, mesh.points),
-        )
-        if (
-            np.abs(simulated.states.coefficients).max()
-            < 1e3 * np.abs(path.states.coefficients).max()
-        ):
-            path = simulated
+        path = session.guesser.resimulated(path, mesh.points)
     nlp = session.build(last.method, mesh, path, rough=True)
     return session.solve(
         last.method, nlp, handover.cold(nlp), f"{reason}, from the controls alone", options

@@ -27,11 +27,6 @@ from .run import Run
 from .solver import Solver
 from .watch import Stopped, Watch
 
-#: A decaying state keeps its relative accuracy down to this share of its highest value so far.
-DEPTH = 1e-15
-#: The same for scaling by a rough guess, whose small values say little about the solution's.
-ROUGH_DEPTH, ROUGH_NOISE = 1e-3, 1e-2
-
 #: Where the user has set one of these options, reaching it ends the whole solve.
 _LIMITS = {
     "Maximum_Iterations_Exceeded": "max_iter",
@@ -92,7 +87,7 @@ class Candidate:
     @cached_property
     def sizes(self) -> Sizes:
         path = self.rollout.path
-        return measure(self.nlp.case, path, path.states.breaks, self.guesser.reach, DEPTH)
+        return measure(self.nlp.case, path, path.states.breaks, self.guesser.reach, rough=False)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -139,8 +134,7 @@ class Session:
         case = case or self.case
         with self.watch.timing("build"):
             transcript = method.transcribe(case, mesh)
-            floors = (ROUGH_DEPTH, ROUGH_NOISE) if rough else (DEPTH,)
-            sizes = measure(case, guess, mesh.points, self.guesser.reach, *floors)
+            sizes = measure(case, guess, mesh.points, self.guesser.reach, rough)
             # One node's share of the objective is then of order one, like its bounds' barrier.
             nlp = ScaledNLP(case, transcript, sizes, guess, sizes.swing / (4 * len(mesh)))
             nlp.jacobianstructure(), nlp.hessianstructure()

@@ -13,6 +13,7 @@ from ..formulations.course import Course, Signal
 from ..formulations.errors import OcpkitError, ProblemError
 from ..formulations.files import PathLike
 from ..formulations.piecewise import Piecewise
+from ..formulations.plotting import course_figure
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.nlp import Point
 from .check import Check
@@ -92,12 +93,12 @@ class Solution(Course):
         columns = slice(2 + slot.first, 2 + slot.first + slot.size)
         return Signal(self.optimality.select(columns), *self.horizon, slot.vector)
 
-    def plot(self, path: PathLike | None = None, *, against: Course | None = None) -> Any:
-        """Draw controls, budgets, and states against the uncontrolled run or another result."""
-        from ..formulations.plotting import plot_course
-
-        other = (self.uncontrolled(), "no control") if against is None else (against, "comparison")
-        return plot_course(self, path, *other, note="" if self.verified else ", NOT VERIFIED")
+    def figure(
+        self, against: Course | None = None, label: str = "comparison", *, shown: bool = False
+    ) -> Any:
+        """With nothing else to set it `against`, the states stand beside the uncontrolled run."""
+        other = (self.uncontrolled(), "no control") if against is None else (against, label)
+        return course_figure(self, *other, "" if self.verified else ", NOT VERIFIED", shown)
 
     def save(self, path: PathLike) -> None:
         """Write everything as JSON, for `ocpkit.load`."""

@@ -42,8 +42,18 @@ IPOPT: dict[str, Any] = {
     "acceptable_iter": 5,
 }
 
-#: Options that make CasADi's other solvers quiet and able to cope with non-convex problems.
-OTHERS: dict[str, dict[str, Any]] = {}
+#: Options that make CasADi's other solvers quiet.
+OTHERS: dict[str, dict[str, Any]] = {
+    "sleqp": {"print_level": 0},
+    "uno": {"uno": {"logger": "SILENT"}},
+    "sqpmethod": {
+        **dict.fromkeys(("print_header", "print_iteration", "print_status"), False),
+        "qpsol": "qrqp",
+        "qpsol_options": {
+            **dict.fromkeys(("print_header", "print_iter", "print_info", "error_on_fail"), False)
+        },
+    },
+}
 
 
 @cache
@@ -130,6 +140,13 @@ class Solver:
         if run.status == "Invalid_Option":
             raise ProblemError(f"IPOPT cannot run with the options {self.options}.")
         return run
+
+    def refuse_bad_options(self) -> None:
+        """Try the user's options on a problem that takes no time."""
+        if self.options:
+            casadi_binding.build(
+                self.name, {"x": (x := ca.SX.sym("x")), "f": x**2}, self.settings({}), self.options
+            )
 
     def _plain(self, value: Any) -> Any:
         """Both bindings refuse NumPy scalars and paths, and IPOPT spells booleans as words."""

@@ -66,7 +66,9 @@ def load(path: PathLike) -> Solution:
 def checked_from_data(data: Any, path: PathLike) -> Solution:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise InputError(f"{path} is not a solution saved by ocpkit.")
-    if data.get("version") != VERSION:
+    if not isinstance(data.get("version"), int | float):
+        raise InputError(f"{path} is damaged: its 'version' is not a number.")
+    if data["version"] != VERSION:
         raise InputError(
             f"{path} has format version {data.get('version')!r}, and this ocpkit reads version "
             f"{VERSION}. Upgrade ocpkit."
@@ -85,6 +87,8 @@ def from_data(data: dict[str, Any]) -> Solution:
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise InputError(f"its '{name}' is missing or malformed ({error}).") from None
     solution = Solution(**values)
+    if solution.verified and not math.isfinite(solution.objective):
+        raise InputError("its 'objective' is not finite, though it is marked as verified.")
     for group in ("state", "control", "output", "variable", "parameter"):
         stop = max(
             (s.first + s.size for s in solution.layout.slots.values() if s.group == group),
@@ -97,6 +101,8 @@ def from_data(data: dict[str, Any]) -> Solution:
 
 def _exactly(kind: type) -> Callable[[Any], Any]:
     def read(value: Any) -> Any:
+        if kind is int and isinstance(value, float) and value.is_integer():
+            return int(value)
         if type(value) is not kind:
             raise TypeError(f"expected {kind.__name__}")
         return value

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import tomllib
 from pathlib import Path
 
 from ..formulations import catalogue
 from ..formulations.catalogue.entries import DATA
-from ..formulations.files import file_stem, write_csv
+from ..formulations.files import file_stem, read_toml, write_csv
 from ..solving.solve import solve
 from ..transcriptions.registry import METHODS
 from .page import Page
@@ -27,7 +26,7 @@ _LINE = "{:<29}{:<9}{:>13}{:>13}{:>11}{:>9}{:>11}{:>8}"
 
 def showcase(out: Path, page: Page) -> bool:
     """Print a row as each solve ends, write tables and figures, and say whether all verified."""
-    runs = tomllib.loads((DATA / "reports" / "showcase.toml").read_text(encoding="utf-8"))["runs"]
+    runs = read_toml(DATA / "reports" / "showcase.toml")["runs"]
     rows, figures, bad = [], [], []
     print(" " * 8 + _LINE.format(*_HEADER), flush=True)
     for run in runs:

@@ -22,3 +22,9 @@ def method(request):
 @pytest.fixture(scope="session")
 def si_solution():
     return ok.solve(ok.catalogue.load("si"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Compiled kernels go to a folder of this test run, not to the user's own."""
+    os.environ["OCPKIT_CACHE"] = str(tmp_path_factory.getbasetemp().parent / "kernels")

@@ -18,6 +18,7 @@ from .dynamics import Dynamics
 from .reach import reach, resting_point
 
 _FACTORS = 10.0 ** np.linspace(-6, 6, 193)
+_MOST_RAISED = 10
 _PIECES = 32
 
 
@@ -34,7 +35,10 @@ class Guesser:
         self.failure = ""
 
     def controls(self, effort: float = 0.5) -> Array:
-        """Constant controls: `effort` times their reach from rest, then brought within limits."""
+        """Constant controls: `effort` times their reach from rest, then fitted to the limits.
+
+        A budget is usually there to be spent, so they are raised towards that share of its limit.
+        """
         model, part = self.case.model, self._dynamics.controls
         rest, (lower, upper) = self.rest[part], self.case.bounds(model.control_limits)
         # A control that can go either way stays near rest, but not on it: by symmetry that could
@@ -44,7 +48,7 @@ class Guesser:
             either, 4 * (effort - 0.4975), effort * np.where(rest < upper, 1, -1)
         )
         step = np.where(np.isnan(model.values["control"]), step, model.values["control"] - rest)
-        return np.clip(rest + self._within_limits(step), lower, upper)
+        return np.clip(rest + self._within_limits(step, effort), lower, upper)
 
     def simulated(
         self,
@@ -66,6 +70,16 @@ class Guesser:
             pieces if len(case.grid) < _PIECES or breaks is not None else case.grid,
         )
         return roll_out(case, controls, start, statics, grid, Accuracy(1e-5)).path
+
+    def resimulated(self, path: Trajectory, breaks: Array) -> Trajectory:
+        """`path` with the states that its controls really give, unless those run away."""
+        start = np.clip(path.states(0.0)[: len(self.start)], *self.case.initial)
+        try:
+            simulated = self.steered(self.simulated(path.controls, start, path.statics, breaks))
+        except SimulationError:
+            return path
+        peaks = [np.abs(p.states.coefficients).max() for p in (simulated, path)]
+        return simulated if peaks[0] < 1e3 * peaks[1] else path
 
     def steered(self, path: Trajectory) -> Trajectory:
         """`path`, tilted to end within the final limits and clipped to the states' bounds."""
@@ -138,7 +152,7 @@ class Guesser:
             return self.straight(controls)
 
     @np.errstate(all="ignore")
-    def _within_limits(self, step: Array) -> Array:
+    def _within_limits(self, step: Array, spend: float) -> Array:
         """Scale the controls in each budget and path constraint until it holds at the start."""
         case, dynamics = self.case, self._dynamics
         rows, columns = dynamics.direct.jacobian_pattern
@@ -147,6 +161,7 @@ class Guesser:
             k: [np.mean(side / np.diff(account.grid)) for side in case.bounds(account.limits)]
             for k, account in enumerate(case.model.accounts, start=dynamics.rates.start + 1)
         }
+        wanted = {k: spend * high for k, (_, high) in limits.items() if 0 < high < np.inf}
         limits.update(
             enumerate(np.transpose(case.bounds(case.model.path.limits)), dynamics.path.start)
         )
@@ -157,6 +172,9 @@ class Guesser:
             nodes = np.tile(self.rest, (len(_FACTORS), 1))
             nodes[:, part] = np.clip(nodes[:, part] + step * _FACTORS[:, None] ** involved, *bounds)
             rate = dynamics.reduced.at(nodes, np.full(1, 0.37), case.parameters)[:, k]
+            low = max(
+                low, min(wanted.get(k, -np.inf), rate[np.searchsorted(_FACTORS, _MOST_RAISED)])
+            )
             miss = np.nan_to_num(np.abs(rate - np.clip(rate, low, high)), nan=np.inf)
             close = np.flatnonzero(miss <= miss.min() + 1e-3 * np.abs(np.clip(rate, low, high)))
             best = close[np.argmin(np.abs(close - len(_FACTORS) // 2))] if close.size else 0

@@ -24,6 +24,9 @@ from .smooth import Smooth
 #: A quantity counts as at least this share of what the terms of its equation could make it.
 #: Below that, it is the difference of larger terms, or the noise of a control on its bound.
 NOISE = 1e-4
+#: A decaying state keeps its relative accuracy down to this share of its highest value so far.
+DEPTH = 1e-15
+_ROUGH_DEPTH, _ROUGH_NOISE = 1e-3, 1e-2
 
 
 @dataclass(frozen=True)
@@ -103,14 +106,13 @@ def _finite(values: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def measure(
-    case: Case, path: Trajectory, breaks: Array, reach: Array, depth: float, noise: float = NOISE
-) -> Sizes:
+def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bool) -> Sizes:
     """Sizes along `path`, for each interval of `breaks`.
 
-    `reach` is the size of each of a node's variables that is known without a path. A state that
-    decays is followed down to `depth` times its highest value so far.
+    `reach` is the size of each of a node's variables that is known without a path. If the path is
+    only a `rough` guess, its small values say little about the solution's, and count for less.
     """
+    noise = _ROUGH_NOISE if rough else NOISE
     dynamics = case.model.derived(Dynamics)
     unit, weights = gauss(3)
     tau = spread(breaks, np.concatenate([unit, [0.0, 1.0]]))
@@ -119,7 +121,7 @@ def measure(
     sensitivity = _Sensitivity(
         dynamics.direct, nodes[:, 1], midpoints(breaks)[:, None], case.parameters
     )
-    local = _variables(case, _finite(nodes).max(axis=1), sensitivity, reach, depth, noise)
+    local = _variables(case, _finite(nodes).max(axis=1), sensitivity, reach, rough)
     terms = sensitivity.terms(local)
 
     widths = np.diff(breaks)[:, None]
@@ -169,14 +171,18 @@ def _at_ends(case: Case, nodes: Array, sizes: Array) -> tuple[Array, Array]:
 
 
 def _variables(
-    case: Case, seen: Array, sensitivity: _Sensitivity, reach: Array, depth: float, noise: float
+    case: Case, seen: Array, sensitivity: _Sensitivity, reach: Array, rough: bool
 ) -> Array:
     """Sizes of a node's variables on each interval, given the largest values `seen` there."""
     dynamics = case.model.derived(Dynamics)
     states, count = dynamics.states, case.model.x.numel()
+    depth, trough, noise = (_ROUGH_DEPTH, 1, _ROUGH_NOISE) if rough else (DEPTH, 1e-30, NOISE)
     peak = seen.max(axis=0)
     local = np.tile(first_positive(np.maximum(peak, 0.1 * reach)), (len(seen), 1))
-    own = np.maximum(seen[:, states], depth * np.maximum.accumulate(seen[:, states]))
+    floor = depth * np.maximum.accumulate(seen[:, states])
+    # A trough from which the state returns decides when it does, and counts much deeper.
+    returns = np.maximum.accumulate(seen[::-1, states])[::-1] > floor
+    own = np.maximum(seen[:, states], floor * np.where(returns, trough, 1))
     # A state that can change sign passes through zero, where relative accuracy means nothing.
     signed = ~np.tile(case.nonnegative, dynamics.copies)
     diagonal = (sensitivity.rows == sensitivity.columns) & (sensitivity.rows < states.stop)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ... import data
 from ..errors import ProblemError, unknown
+from ..files import read_toml
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -39,7 +39,7 @@ class Entry:
 def _entries() -> dict[str, Entry]:
     found = []
     for path in (DATA / "catalogue").glob("*.toml"):
-        family = tomllib.loads(path.read_text(encoding="utf-8"))
+        family = read_toml(path)
         for name, own in family["problems"].items():
             settings = {**family["settings"], **own.get("settings", {})}
             assumed = {k: why for k, why in family.get("assumed", {}).items() if k in settings}

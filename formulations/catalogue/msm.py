@@ -31,8 +31,12 @@ def build(name: str, settings: Settings) -> Problem:
         p.state(key, start[k], lower=0, label=f"{label} (people)")
         for k, (key, label) in enumerate(_STATES.items())
     )
-    uP = p.control("uP", lower=0, hold=12, label="share approached for PrEP a month")
-    uT = p.control("uT", lower=0, hold=12, label="share approached for treatment a month")
+    offered = settings.choice("programmes", "both", "prep", "treatment")
+    mostP, mostT = (None if offered in ("both", own) else 0 for own in ("prep", "treatment"))
+    uP = p.control("uP", lower=0, upper=mostP, hold=12, label="share approached for PrEP a month")
+    uT = p.control(
+        "uT", lower=0, upper=mostT, hold=12, label="share approached for treatment a month"
+    )
 
     NH, NL = SH + AH + CH + TH + P, SL + AL + CL + TL
     N = NH + NL
@@ -52,7 +56,7 @@ def build(name: str, settings: Settings) -> Problem:
     p.ode(TH, to_TH - (y + rH + mu) * TH + rL * TL)
     p.ode(TL, to_TL - (y + rL + mu) * TL + rH * TH)
     p.ode(P, to_P - (x + rH + mu) * P)
-    p.minimize(running=ca.exp(-discount * p.time) * (newH + newL))
+    p.minimize(running=ca.exp(-discount * p.time) * p.output("incidence", newH + newL))
     cost = KT * (TH + TL) + KP * P + ET * N * uT + EP * N * uP
     p.budget(
         "yearly", cost, at_most=settings.parameters(p, "budget")[0], every=12, over_baseline=True

@@ -1,0 +1,101 @@
+"""What cross-entropy and the sweep reach, what they save IPOPT, and how fast the rollouts are."""
+
+from __future__ import annotations
+
+import os
+import tracemalloc
+from functools import partial
+
+import numpy as np
+from timing import best_of, geometric_mean, hardware, heading, row
+
+import ocpkit as ok
+from ocpkit.formulations.case import Case
+from ocpkit.transcriptions.guess import Guesser
+from ocpkit.warmstarts.kernel import PATH, Batch, Kernel, limited
+
+
+def rollouts(name: str, samples: int, steps: int) -> tuple[Kernel, Kernel, Batch, np.ndarray]:
+    case = Case(ok.catalogue.load(name))
+    guesser, pieces = Guesser(case), 20
+    shape = (pieces, 2, case.model.u.numel(), samples)
+    controls = guesser.controls()[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, shape)
+    constants = np.append(case.parameters, np.ones(3 * limited(case.model)[0].numel()))
+    batch = Batch(
+        np.linspace(0, 1, pieces + 1),
+        np.full(pieces, steps // pieces),
+        controls,
+        np.zeros((0, samples)),
+        constants,
+    )
+    compiled, plain = (Kernel(case.model, PATH, (), flag) for flag in (True, False))
+    return compiled, plain, batch, np.tile(guesser.start[:, None], samples)
+
+
+def kernels() -> None:
+    heading(
+        "2,000 RK4 rollouts of 400 steps",
+        ("problem", "NumPy (s)", "kernel, 1 thread (s)", "ratio", "all threads (s)"),
+    )
+    for name in ("sirc-early", "patches-constant", "msm-prep"):
+        compiled, plain, batch, start = rollouts(name, 2_000, 400)
+        slow, expected = best_of(2, partial(plain, batch, start))
+        fast, found = best_of(9, partial(compiled, batch, start))
+        threaded, _ = best_of(9, partial(compiled, batch, start, os.cpu_count() or 1))
+        np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
+        row(name, f"{slow:.3f}", f"{fast:.4f}", f"{slow / fast:.0f}", f"{threaded:.4f}")
+    peaks = []
+    for steps in (400, 40_000):
+        tracemalloc.start()
+        ok.cross_entropy(
+            ok.catalogue.load("sirc-early"),
+            steps=steps,
+            refine=False,
+            max_iterations=2,
+            samples=2_000,
+        )
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    print(f"\nA search with 100 times the steps needs {peaks[1] / peaks[0]:.2f} times the memory.")
+
+
+def starts() -> None:
+    columns = (
+        "problem",
+        "CE gap",
+        "CE (s)",
+        "sweep gap",
+        "sweep (s)",
+        "cold",
+        "from CE",
+        "from sweep",
+        "restart",
+    )
+    heading(
+        "Gaps to the reference, and IPOPT's iterations on LGR(50, 4) / MultipleShooting(50)",
+        columns,
+    )
+    ratios = []
+    for name in ok.catalogue.names():
+        p, reference = ok.catalogue.load(name), ok.catalogue.reference(name)
+        ok.cross_entropy(p, max_iterations=1)  # compiles
+        found = [ok.cross_entropy(p), None if p.model().baselines else ok.sweep(p)]
+        counts = []
+        for method in (ok.LGR(50), ok.MultipleShooting(50)):
+            cold = ok.solve(p, method)
+            solved = [start and ok.solve(p, method, warm_start=start) for start in (*found, cold)]
+            assert all(abs(s.objective / cold.objective - 1) < 1e-7 for s in solved if s)
+            counts.append([s.iterations if s else "-" for s in (cold, *solved)])
+            ratios.append(solved[0].iterations / cold.iterations)
+        cells = [
+            (f"{abs(w.objective / reference - 1):.0e}", f"{w.seconds:.1f}") if w else "--"
+            for w in found
+        ]
+        row(name, *cells[0], *cells[1], *(f"{a} / {b}" for a, b in zip(*counts, strict=True)))
+    print(f"\nIterations from CE over cold, geometric mean: {geometric_mean(ratios):.2f}")
+
+
+if __name__ == "__main__":
+    print(hardware())
+    kernels()
+    starts()

@@ -1,0 +1,48 @@
+"""The same problem on a shorter horizon."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from .declarations import Range
+from .errors import ProblemError
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+
+def shortened(problem: Problem, end: float) -> Problem:
+    """A hold may be cut short, but a budget's period may not: its limit would have no meaning."""
+    if problem.end is None or not problem.start < end <= problem.end:
+        raise ProblemError(f"The new end, {end:g}, must lie within a fixed horizon.")
+    result, slack = copy.copy(problem), 1e-9 * (problem.end - problem.start)
+    vars(result).update(
+        {k: v.copy() for k, v in vars(problem).items() if isinstance(v, dict | set)}, _model=None
+    )
+    result.end = result.final_time = end
+    for name, quantity in problem.quantities.items():
+        if quantity.kind == "control" and quantity.grid is not None:
+            result.quantities[name] = replace(
+                quantity, grid=np.append(quantity.grid[quantity.grid < end - slack], end)
+            )
+    for name, budget in problem.budgets.items():
+        if budget.periods is not None:
+            count = int(np.count_nonzero(budget.periods < end - slack))
+            if budget.periods[count] > end + slack:
+                raise ProblemError(
+                    f"The new end, {end:g}, falls inside a period of budget '{name}'."
+                )
+            sides = (
+                ca.reshape(side, len(budget.periods) - 1, -1)
+                for side in (budget.limits.lower, budget.limits.upper)
+            )
+            limits = Range(*(ca.vec(side[:count, :]) for side in sides))
+            result.budgets[name] = replace(
+                budget, limits=limits, periods=np.append(budget.periods[:count], end)
+            )
+    return result

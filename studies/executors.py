@@ -1,0 +1,117 @@
+"""Where tasks run: in local processes, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import queue
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol
+
+from ..formulations.errors import InputError, OcpkitError, ProblemError
+from .isolation import Sandbox, perform_here
+
+Task = dict[str, Any]
+Result = dict[str, Any]
+_NO_WORKERS = 60.0
+
+
+class Executor(Protocol):
+    @property
+    def capacity(self) -> int:
+        """How many tasks are worth having under way."""
+
+    def submit(self, tag: int, task: Task) -> None: ...
+
+    def next_result(self) -> tuple[int, Result]:
+        """Wait for any task to end."""
+
+    def close(self) -> None: ...
+
+
+class Local:
+    def __init__(self, jobs: int) -> None:
+        self.capacity = 2 * jobs
+        self._sandboxes = [Sandbox() for _ in range(jobs)]
+        self._idle: queue.LifoQueue[Sandbox] = queue.LifoQueue()
+        for sandbox in self._sandboxes:
+            self._idle.put(sandbox)
+        self._threads = ThreadPoolExecutor(jobs)
+        self._ended: queue.SimpleQueue[tuple[int, Callable[[], Result]]] = queue.SimpleQueue()
+
+    def submit(self, tag: int, task: Task) -> None:
+        self._threads.submit(self._perform, task).add_done_callback(
+            lambda f: self._ended.put((tag, f.result))
+        )
+
+    def next_result(self) -> tuple[int, Result]:
+        tag, result = self._ended.get()
+        return tag, result()
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for sandbox in self._sandboxes:
+            sandbox.close()
+
+    def _perform(self, task: Task) -> Result:
+        sandbox = self._idle.get()
+        try:
+            return sandbox.perform(task)
+        finally:
+            self._idle.put(sandbox)
+
+
+class Dask:
+    """Each thread of a Dask worker hands its tasks to a sandbox, so that a run can neither kill the
+    worker nor block it. Dask gives the tasks of a worker that dies to another."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ProblemError(
+                "--scheduler needs Dask. Install ocpkit with its extra: pip install '.[dask]'"
+            ) from None
+        try:
+            self._client = Client(address, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+        self._futures: dict[int, Any] = {}
+        self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self.capacity = max(2, 2 * self._threads())
+
+    def submit(self, tag: int, task: Task) -> None:
+        self._futures[tag] = self._client.submit(perform_here, _Opaque(task), pure=False)
+        self._futures[tag].add_done_callback(lambda _: self._ended.put(tag))
+
+    def next_result(self) -> tuple[int, Result]:
+        from distributed import KilledWorker
+
+        seen = time.monotonic()
+        while True:
+            try:
+                tag = self._ended.get(timeout=2)
+                return tag, self._futures.pop(tag).result(timeout=_NO_WORKERS)
+            except queue.Empty:
+                if threads := self._threads():
+                    self.capacity, seen = 2 * threads, time.monotonic()
+                if time.monotonic() - seen > _NO_WORKERS:
+                    raise OcpkitError(
+                        "The Dask cluster has no workers. The same command resumes the study."
+                    ) from None
+            except (KilledWorker, TimeoutError):
+                return tag, {"status": "crashed", "message": "The Dask worker that had it died."}
+            except Exception as error:  # the scheduler is gone, or a worker has no ocpkit
+                raise OcpkitError(
+                    f"The Dask cluster failed: {error!r}. The same command resumes the study."
+                ) from error
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _threads(self) -> int:
+        return int(sum(self._client.nthreads().values()))
+
+
+class _Opaque(dict[str, Any]):
+    """Dask searches a plain dict for keys and futures, which is slow for a whole solution."""

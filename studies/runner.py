@@ -1,0 +1,202 @@
+"""`study`: run everything that a study file crosses, and pick up where an earlier call stopped."""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ..formulations.arrays import whole_number
+from ..formulations.errors import InputError, ProblemError
+from ..formulations.files import PathLike
+from ..formulations.sources import is_file
+from ..warmstarts.named import COLD
+from .design import NEIGHBOUR, Design, Run, read_design
+from .executors import Dask, Executor, Local, Result, Task
+from .page import Page
+from .rows import Row, make_row, write_rows
+from .store import Store, key_of
+
+
+@dataclass(frozen=True, repr=False)
+class StudyResult:
+    """`rows` are those of runs.csv, of which `reused` were on disk already."""
+
+    title: str
+    folder: Path
+    rows: list[Row]
+    reused: int
+
+    def __repr__(self) -> str:
+        verified = sum(row["verified"] for row in self.rows)
+        return f"{self.title}: {verified} of {len(self.rows)} runs verified, {self.reused} reused"
+
+
+def study(
+    source: PathLike | Mapping[str, Any],
+    out: PathLike,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    retry_failed: bool = False,
+    progress: bool = True,
+    page: Page | None = None,
+) -> StudyResult:
+    """Run a study file, or a mapping with the same keys, and write its table and report to `out`.
+
+    It runs in `jobs` local processes, or on the Dask cluster at `scheduler`. Runs that `out` holds
+    already are not repeated, unless they failed and `retry_failed` is set. The report is added to
+    `page` too, if one is given.
+    """
+    from .report import write_report
+
+    design = read_design(source)
+    if jobs is not None and scheduler is not None:
+        raise ProblemError("Give either jobs or a scheduler, not both.")
+    count = whole_number(os.cpu_count() or 1 if jobs is None else jobs, "jobs", most=1_024)
+    with closing(Local(count) if scheduler is None else Dask(scheduler)) as executor:
+        fingerprints = _fingerprints(design, executor)
+        progression = _Progression(design, Store(Path(out)), fingerprints, retry_failed)
+        progression.finish(executor, progress)
+    result = StudyResult(design.title, Path(out), progression.rows, progression.reused)
+    write_report(result.title, result.rows, progression.store, design.keep_solutions, page)
+    return result
+
+
+def _results(
+    executor: Executor, ready: deque[int], make: Callable[[int], Task]
+) -> Iterator[tuple[int, Result]]:
+    """Results as they come. The caller may add to `ready` meanwhile."""
+    under_way = 0
+    while ready or under_way:
+        while ready and under_way < executor.capacity:
+            index = ready.popleft()
+            executor.submit(index, make(index))
+            under_way += 1
+        under_way -= 1
+        yield executor.next_result()
+
+
+def _instance(run: Run) -> str:
+    return json.dumps([run.problem.name, run.settings])
+
+
+def _fingerprints(design: Design, executor: Executor) -> dict[str, Result]:
+    """Build each of the users' problems once, in a worker, as a file may hang or crash."""
+    wanted = list(
+        {_instance(run): run for run in design.runs if is_file(run.problem.name)}.values()
+    )
+
+    def make(index: int) -> Task:
+        return {
+            "problem": wanted[index].problem.name,
+            "settings": wanted[index].settings,
+            "time_limit": max(design.time_limit, 5),
+        }
+
+    found = {}
+    for index, result in _results(executor, deque(range(len(wanted))), make):
+        if result.get("status") == "typo":
+            raise InputError(result["message"])
+        found[_instance(wanted[index])] = result
+    return found
+
+
+class _Progression:
+    """Which runs are done, and which can start."""
+
+    def __init__(
+        self, design: Design, store: Store, fingerprints: dict[str, Result], retry: bool
+    ) -> None:
+        self._design, self.store, self._fingerprints = design, store, fingerprints
+        self._keys: list[str] = []
+        self._rows: dict[int, Row] = {}
+        self.reused = 0
+        for index, run in enumerate(design.runs):
+            looked = fingerprints.get(_instance(run), {"fingerprint": None})
+            after = None if run.after is None else self._keys[run.after]
+            self._keys.append(key_of([self._identity(run), looked.get("fingerprint"), after]))
+            if "fingerprint" not in looked:  # it could not be built; the next call looks again
+                self._rows[index] = make_row(run, self._keys[-1], looked)
+            elif (record := store.read(self._keys[-1])) is not None and self._usable(
+                index, record, retry
+            ):
+                self._rows[index] = make_row(run, self._keys[-1], record)
+                self.reused += 1
+
+    @property
+    def rows(self) -> list[Row]:
+        return [self._rows[index] for index in sorted(self._rows)]
+
+    def finish(self, executor: Executor, progress: bool) -> None:
+        runs, table = self._design.runs, self.store.folder / "runs.csv"
+        waiting = [k for k in range(len(runs)) if k not in self._rows]
+        ready = deque(k for k in waiting if runs[k].after is None or runs[k].after in self._rows)
+        followers = {runs[k].after: k for k in waiting if runs[k].after is not None}
+        due, failed = 0.0, sum(not row["verified"] for row in self._rows.values())
+        interval = 0.1 if os.isatty(2) else 10.0
+        bar = tqdm(
+            total=len(runs),
+            initial=len(self._rows),
+            desc=self._design.title,
+            unit="run",
+            mininterval=interval,
+            disable=not progress,
+        )
+        try:
+            for index, record in _results(executor, ready, self._task):
+                self.store.write(self._keys[index], record)
+                self._rows[index] = make_row(runs[index], self._keys[index], record)
+                ready.extend([followers[index]] if index in followers else [])
+                failed += not self._rows[index]["verified"]
+                bar.set_postfix_str(f"{failed} failed" * bool(failed), refresh=False)
+                bar.update()
+                if (now := time.monotonic()) > due:  # as often as takes a small share of the time
+                    write_rows(table, self.rows)
+                    due = now + 100 * (time.monotonic() - now)
+        finally:
+            bar.close()
+            write_rows(table, self.rows)
+
+    def _keeps(self, index: int) -> bool:
+        return self._design.keep_solutions or self._design.runs[index].warm_start.name == NEIGHBOUR
+
+    def _usable(self, index: int, record: Result, retry: bool) -> bool:
+        if not record.get("verified"):
+            return not retry
+        return not self._keeps(index) or self.store.solution(self._keys[index]).exists()
+
+    def _identity(self, run: Run) -> list[Any]:
+        """A file counts by its content, so that a study's folder can be moved."""
+        problem = run.problem.label if is_file(run.problem.name) else run.problem.name
+        choices = [
+            (c.digest or c.name, c.settings) for c in (run.method, run.warm_start, run.solver)
+        ]
+        return [problem, run.settings, choices, run.seed, self._design.time_limit]
+
+    def _task(self, index: int) -> Task:
+        run = self._design.runs[index]
+        chained = run.warm_start.name == NEIGHBOUR
+        usable = run.after is not None and self._rows[run.after]["verified"]
+        return {
+            "problem": run.problem.name,
+            "settings": run.settings,
+            "fingerprint": self._fingerprints.get(_instance(run), {}).get("fingerprint"),
+            "method": [run.method.name, run.method.settings],
+            "warm_start": [COLD if chained else run.warm_start.name, run.warm_start.settings],
+            "neighbour": json.loads(self.store.solution(self._keys[index - 1]).read_bytes())
+            if usable
+            else None,
+            "solver": [run.solver.name, run.solver.settings],
+            "seed": run.seed,
+            "time_limit": self._design.time_limit,
+            "keep": self._keeps(index),
+        }

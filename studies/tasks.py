@@ -1,0 +1,162 @@
+"""What a worker does: one run, or one look at a problem. Tasks and results are plain data."""
+
+from __future__ import annotations
+
+import hashlib
+import platform
+import time
+import warnings
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .. import __version__
+from ..formulations.errors import OcpkitError, UnknownName
+from ..formulations.model import Model, stack
+from ..formulations.sources import open_problem
+from ..solving import storage
+from ..solving.solution import Solution
+from ..solving.solve import solve
+from ..transcriptions.registry import make_method
+from ..warmstarts.named import make_warm_start
+
+
+def perform(task: dict[str, Any]) -> dict[str, Any]:
+    """Never raises: a failure is a result with a status and a message."""
+    began = time.perf_counter()
+    with suppress(OSError), open("/proc/self/clear_refs", "w") as file:
+        file.write("5")  # Linux then measures the peak of memory afresh
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = _inspect(task) if "method" not in task else _run(task, began)
+    except Exception as error:
+        text = str(error) if isinstance(error, OcpkitError) else f"{type(error).__name__}: {error}"
+        result = {"status": "typo" if isinstance(error, UnknownName) else "error", "message": text}
+    return {
+        "seconds": time.perf_counter() - began,
+        "peak_memory_mb": _peak_memory(),
+        "versions": _versions(),
+        **result,
+    }
+
+
+def _inspect(task: dict[str, Any]) -> dict[str, Any]:
+    return {"fingerprint": fingerprint(open_problem(task["problem"], task["settings"])[0].model())}
+
+
+def fingerprint(model: Model) -> str:
+    """Changes when anything does that a solve depends on, wherever the user's file got it from."""
+    outputs = [
+        model.ode,
+        model.rates,
+        model.residuals,
+        model.path.body,
+        model.terminal,
+        model.boundary.body,
+    ]
+    outputs += [*model.limits.lower, *model.limits.upper, *(b.controls for b in model.baselines)]
+    function = ca.Function("model", [model.tau, *model.ends], [stack(outputs)])
+    grids = [*model.holds, *(a.grid for a in model.accounts), *model.values.values()]
+    data = (
+        model.layout,
+        model.start,
+        model.sign,
+        [a.baseline for a in model.accounts],
+        model.limits.labels,
+        [np.asarray(g).tolist() for g in grids],
+    )
+    return hashlib.sha256((function.serialize() + repr(data)).encode()).hexdigest()
+
+
+def _run(task: dict[str, Any], began: float) -> dict[str, Any]:
+    problem, parameters = open_problem(task["problem"], task["settings"])
+    if task["fingerprint"] and task["fingerprint"] != fingerprint(problem.model()):
+        return {
+            "status": "error",
+            "message": "The problem has changed since the study began, or is random.",
+        }
+    method, declared = make_method(*task["method"]), time.perf_counter()
+    name, settings = task["warm_start"]
+    start: Any = (
+        storage.from_data(task["neighbour"])
+        if task.get("neighbour")
+        else make_warm_start(name, problem, parameters, task["seed"], settings)
+    )
+    started = time.perf_counter()
+    name, settings = task["solver"]
+    left = max(task["time_limit"] - (started - began), 1e-9)
+    solution = solve(
+        problem,
+        method,
+        warm_start=start,
+        parameters=parameters,
+        solver=name,
+        time_limit=left,
+        throw=False,
+        **settings,
+    )
+    result = {
+        **_measures(solution),
+        "seconds": time.perf_counter() - began,
+        "warm_start_seconds": started - declared,
+        "build_seconds": solution.timings["build"] + declared - began,
+        "warm_start_objective": None if start is None else start.objective,
+    }
+    return (
+        {**result, "solution": storage.to_data(solution)}
+        if task["keep"] and solution.verified
+        else result
+    )
+
+
+def _measures(s: Solution) -> dict[str, Any]:
+    return {
+        **{
+            key: getattr(s, key)
+            for key in (
+                "status",
+                "verified",
+                "objective",
+                "maximize",
+                "iterations",
+                "binding",
+                "options",
+            )
+        },
+        "model": s.layout.problem,
+        "message": " ".join(s.warnings) if s.verified else s.message,
+        "check_error": s.check.worst,
+        "solves": len(s.attempts),
+        "solve_seconds": s.timings["solve"],
+        "check_seconds": s.timings["check"],
+        **{f"{kind[:-1]}_evaluations": count for kind, count in s.evaluations.items()},
+        **s.size,
+        "history": s.history.tolist(),
+    }
+
+
+def _peak_memory() -> float | None:
+    with suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    with suppress(
+        ImportError
+    ):  # elsewhere: the peak of the worker's whole life, which macOS gives in bytes
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return None
+
+
+@cache
+def _versions() -> str:
+    found = {"ocpkit": __version__, "python": platform.python_version()}
+    for name in ("casadi", "cyipopt", "numpy", "scipy"):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return ", ".join(f"{name} {version}" for name, version in found.items())

@@ -1,0 +1,70 @@
+"""Warm starts save iterations, and lead to the same optimum."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ocpkit as ok
+
+
+def test_a_sweep_halves_the_iterations_on_sica(method):
+    p = ok.catalogue.load("sica")
+    cold, warm = (ok.solve(p, method(50), warm_start=start) for start in (None, ok.sweep(p)))
+    assert 2 * warm.iterations <= cold.iterations
+    assert warm.objective == pytest.approx(cold.objective, rel=1e-8)
+    assert (
+        warm.options["warm_start_init_point"] == "yes"
+        and "warm_start_init_point" not in cold.options
+    )
+
+
+@pytest.mark.parametrize("name", ["si", "sirc-early"])
+def test_cross_entropy_and_a_restart(name, method):
+    p = ok.catalogue.load(name)
+    cold = ok.solve(p, method(50))
+    warm, again = (
+        ok.solve(p, method(50), warm_start=start) for start in (ok.cross_entropy(p), cold)
+    )
+    assert again.iterations <= 3 and warm.iterations < cold.iterations
+    assert [warm.objective, again.objective] == pytest.approx([cold.objective] * 2, rel=1e-8)
+
+
+def test_across_methods_meshes_parameters_and_horizons(si_solution, method):
+    p = ok.catalogue.load("si")
+    assert (
+        ok.solve(p, method(37), warm_start=si_solution).iterations
+        < ok.solve(p, method(37)).iterations
+    )
+    moved = ok.solve(p, method(), warm_start=si_solution, parameters={"initial_infected": 0.5})
+    assert moved.objective == pytest.approx(0.8607183, rel=2e-6)
+    longer = ok.catalogue.load("si", horizon=30)
+    assert ok.solve(longer, method(), warm_start=si_solution).objective == pytest.approx(
+        ok.solve(longer).objective, rel=2e-6
+    )
+
+
+def test_costates_of_the_wrong_sign_are_set_aside():
+    p = ok.catalogue.load("sica")
+    start = ok.sweep(p)
+    costates = replace(start.path.costates, coefficients=-start.path.costates.coefficients)
+    flipped = replace(start, path=replace(start.path, costates=costates))
+    assert ok.solve(p, ok.LGR(50), warm_start=flipped).iterations <= 7
+
+
+def test_a_start_from_another_problem_is_refused(si_solution):
+    with pytest.raises(ok.ProblemError, match="has no control 'v'"):
+        ok.solve(ok.catalogue.load("sirc-early"), warm_start=si_solution)
+    with pytest.raises(ok.ProblemError, match="must be a result"):
+        ok.solve(ok.catalogue.load("si"), warm_start=np.zeros(3))
+
+
+def test_solving_again_builds_nothing(method, monkeypatch):
+    import casadi as ca
+
+    p = ok.catalogue.load("si")
+    first = ok.solve(p, method(30))
+    for name in ("jacobian", "hessian", "substitute"):
+        monkeypatch.setattr(ca, name, None)
+    monkeypatch.setattr(method, "assemble", None)
+    assert ok.solve(p, method(30), parameters={"mu": 0.03}).objective != first.objective

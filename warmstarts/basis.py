@@ -1,0 +1,86 @@
+"""Controls interpolated from values at knots."""
+
+from __future__ import annotations
+
+from math import comb
+
+import numpy as np
+
+from ..formulations.arrays import Array, locate, merge_points, midpoints, spread
+from ..formulations.case import Case
+from ..formulations.piecewise import Piecewise
+
+DEGREES = {"constant": 0, "linear": 1, "cubic": 3}
+
+
+def _bernstein(unit: Array, degree: int) -> Array:
+    return np.column_stack(
+        [comb(degree, j) * unit**j * (1 - unit) ** (degree - j) for j in range(degree + 1)]
+    )
+
+
+class Basis:
+    """B-splines of `degree` on `intervals` equal intervals, for each control.
+
+    They are turned into Bernstein coefficients on pieces that also end at every hold and budget
+    period, so that a period can be rescaled on its own. A curve stays within the range of either
+    kind of coefficient, so bounds on those hold at all times.
+    """
+
+    def __init__(self, case: Case, degree: int, intervals: int) -> None:
+        holds = case.model.holds
+        self.degree, self._knots = degree, np.linspace(0, 1, intervals + 1)
+        smooth = any(grid is None for grid in holds)
+        self.breaks = merge_points(case.grid, self._knots) if smooth else case.grid
+        self._unit = np.linspace(0, 1, degree + 1) if degree and smooth else np.array([0.5])
+        self._holds = holds
+        tau = spread(self.breaks, self._unit)
+        convert = np.linalg.inv(_bernstein(self._unit, len(self._unit) - 1))
+        #: For each control, from its values to its coefficients: shape (pieces, order, values).
+        self._maps = [convert @ self._design(k, tau) for k in range(len(holds))]
+        #: Which control each value belongs to.
+        self.owner = np.repeat(np.arange(len(holds)), [m.shape[2] for m in self._maps])
+
+    def coefficients(self, values: Array) -> Array:
+        """From (samples, values) to the shape (pieces, order, controls, samples)."""
+        result = np.empty((len(self.breaks) - 1, len(self._unit), len(self._maps), len(values)))
+        for k, matrix in enumerate(self._maps):
+            # Not a matrix product: that would round differently with the number of BLAS threads.
+            np.einsum(
+                "pov,vs->pos", matrix, values[:, self.owner == k].T.copy(), out=result[:, :, k]
+            )
+        return result
+
+    def curve(self, coefficients: Array) -> Piecewise:
+        """One sample's coefficients, of shape (pieces, order, controls), as functions of time."""
+        curve = Piecewise.through(
+            self.breaks, self._unit, _bernstein(self._unit, len(self._unit) - 1) @ coefficients
+        )
+        held = np.array([grid is not None for grid in self._holds], dtype=bool)
+        curve.coefficients[:, 1:, held] = 0
+        return curve
+
+    def transfer(self, other: Basis, values: Array) -> Array:
+        """The values that best stand here for `values` in another basis."""
+        tau = midpoints(
+            merge_points(self.breaks, other.breaks, np.linspace(0, 1, 4 * len(self._knots) + 9))
+        )
+        fits = [
+            np.linalg.lstsq(
+                self._design(k, tau), other._design(k, tau) @ values[other.owner == k], rcond=None
+            )[0]
+            for k in range(len(self._maps))
+        ]
+        return np.concatenate([np.zeros(0), *fits])
+
+    def _design(self, control: int, tau: Array) -> Array:
+        """Each basis function at times `tau`. A held control takes them at its periods' middles,
+        until there are as many knots as periods; then it has a value for each."""
+        from scipy.interpolate import BSpline
+
+        grid, count = self._holds[control], len(self._knots) - 1 + self.degree
+        if grid is not None and len(grid) - 1 <= count:
+            return np.eye(len(grid) - 1)[locate(grid, tau)]
+        at = tau if grid is None else midpoints(grid)[locate(grid, tau)]
+        knots = np.pad(self._knots, self.degree, mode="edge")
+        return np.asarray(BSpline(knots, np.eye(count), self.degree)(at))

@@ -1,0 +1,60 @@
+"""Warm starts by name, for the command line and for study files."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..formulations.errors import ProblemError, unknown
+from ..formulations.problem import Problem
+from .cross_entropy import cross_entropy
+from .random_start import random_start
+from .reader import read_warm_start
+from .result import WarmStart
+from .sweep import sweep
+
+COLD = "cold"
+METHODS: dict[str, Callable[..., WarmStart]] = {
+    "ce": cross_entropy,
+    "sweep": sweep,
+    "random": random_start,
+}
+
+
+def settings_of(name: str) -> list[str]:
+    """The settings that a warm start takes."""
+    if name == COLD:
+        return []
+    found = inspect.signature(METHODS.get(name, read_warm_start)).parameters.values()
+    return [
+        p.name
+        for p in found
+        if p.kind is p.KEYWORD_ONLY and p.name not in ("parameters", "progress", "seed")
+    ]
+
+
+def make_warm_start(
+    name: str,
+    problem: Problem,
+    parameters: Mapping[str, Any],
+    seed: int = 0,
+    settings: Mapping[str, Any] | None = None,
+    progress: Callable[[float, float], None] | None = None,
+) -> WarmStart | None:
+    """`name` is "cold", "ce", "sweep", "random", or the path of a file."""
+    arguments = dict(settings or {})
+    for key in arguments:
+        if key not in settings_of(name):
+            raise ProblemError(
+                unknown(f"setting of the warm start {name}:", key, settings_of(name))
+            )
+    if name == COLD:
+        return None
+    if name not in METHODS:
+        return read_warm_start(name, problem, parameters=parameters, **arguments)
+    offered = {"seed": seed, "progress": progress}
+    arguments |= {
+        k: v for k, v in offered.items() if k in inspect.signature(METHODS[name]).parameters
+    }
+    return METHODS[name](problem, parameters=parameters, **arguments)
