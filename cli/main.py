@@ -33,7 +33,7 @@ def _problem_options(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="change a setting: a number, a fraction such as 1/24, a list such as 1,2,3, or a word",
     )
-    parser.add_argument("--method", choices=("lgr", "shooting"), default="lgr")
+    parser.add_argument("--method", default="lgr", metavar="lgr|shooting")
     parser.add_argument("--intervals", type=int, metavar="N", help="fix the mesh")
     parser.add_argument("--degree", type=int, metavar="D", help="of LGR's polynomials")
     parser.add_argument("--scheme", choices=("radau", "gromov"), help="of LGR")

@@ -44,6 +44,7 @@ class Attempt:
     status: str
     iterations: int
     objective: float
+    seconds: float
 
 
 @dataclass(eq=False)
@@ -151,8 +152,10 @@ class Session:
         """One run of the solver. Raises `Stopped` after keeping its last iterate, if time is up."""
         accuracy = {"tol": min(1e-8, 1e-2 * self.method.tolerance)}
         options = self.solver.settings({**accuracy, **start[1], **(extra or {})})
+        before = self.watch.seconds["solve"]
         with self.watch.timing("solve"):
             run = self.solver.run(nlp, start[0], options, lambda: self.watch.reason)
+        seconds = self.watch.seconds["solve"] - before
         candidate = Candidate(method, nlp, run, self.guesser)
         factor = nlp.case.model.sign * float(nlp.row_sizes[0])
         self.history += [
@@ -163,7 +166,7 @@ class Session:
         self.first_options = self.first_options or options
         objective = nlp.case.model.sign * candidate.objective
         self.attempts.append(
-            Attempt(reason, len(candidate.mesh), run.status, run.iterations, objective)
+            Attempt(reason, len(candidate.mesh), run.status, run.iterations, objective, seconds)
         )
         if self.report is not None:
             self.report(self.attempts[-1])

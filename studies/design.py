@@ -244,7 +244,9 @@ def _design(content: dict[str, Any], folder: Path, title: str) -> Design:
 
     runs: list[Run] = []
     chain = len(_listed(table, list(table)[-1], [])) if table else 1
-    for problem, method, start, solver, seed in product(*lists, seeds):
+    for problem, method, start, solver, seed in product(
+        lists[0], lists[1], lists[2], lists[3], seeds
+    ):
         for k, values in enumerate(parameters):
             after = len(runs) - 1 if start.name == NEIGHBOUR and k % chain else None
             runs.append(Run(problem, values, method, start, solver, seed, after))

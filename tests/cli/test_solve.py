@@ -81,7 +81,7 @@ def test_no_solution_exits_with_1(tmp_path, capsys):
         ("solve si --set mew=1", "", "Unknown setting of si: 'mew'"),
         ("solve si --set mu", "", "KEY=VALUE"),
         ("solve si --set mu=nan", "", "'mu' must be finite"),
-        ("solve si --method euler", "", "invalid choice"),
+        ("solve si --method euler", "", "Unknown method 'euler'"),
         ("solve si --steps 3", "", "Unknown setting of lgr: 'steps'"),
         ("solve absent.py", "", "no such file"),
         ("solve m.py --set gaol=1", MODEL, "Did you mean 'goal'"),
