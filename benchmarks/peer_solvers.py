@@ -281,17 +281,17 @@ def rockit(
     m: Reference, h: Help, intervals: int, shooting: bool = False
 ) -> tuple[float, bool, Any, Any]:
     """Its controls are constant on each interval, by either method."""
-    from rockit import DirectCollocation, MultipleShooting, Ocp, direct_collocation
-
-    direct_collocation.kron = (
-        ca.kron
-    )  # 0.6.7 forgets to import it, and so refuses a guess over time
+    from rockit import DirectCollocation, MultipleShooting, Ocp
 
     ocp = Ocp(T=m.horizon)
     x = [ocp.state(scale=size) for size in h.state_sizes.tolist()]
     u = [ocp.control(scale=size) for size in h.control_sizes.tolist()]
     rates, integrands = m.rates(0, x, u)
-    guesses = h.states(np.linspace(0, m.horizon, intervals + 1))
+    grid = np.linspace(0, m.horizon, intervals + 1)
+    # Its collocation takes a guess over time only as an expression.
+    guesses = [
+        g if shooting else ca.interpolant("g", "linear", [grid], g)(ocp.t) for g in h.states(grid)
+    ]
     for state, rate, start, guess, size in zip(
         x, rates, m.start, guesses, h.state_sizes.tolist(), strict=True
     ):

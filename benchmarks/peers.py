@@ -140,13 +140,12 @@ class Peers:
             np.transpose(answer["controls"]),
         )
         pieces = [
-            BarycentricInterpolator(t, u)
+            BarycentricInterpolator(t, u) if len(t) > 1 else lambda _, u=u: u[0]
             for t, u in zip(times, np.split(values, intervals), strict=True)
         ]
 
         def controls(t: float) -> Any:
-            piece = pieces[int(t / model.horizon * intervals)]
-            return np.clip(piece(t) if len(piece.xi) > 1 else piece.yi[0], 0, model.upper)
+            return np.clip(pieces[int(t / model.horizon * intervals)](t), 0, model.upper)
 
         return judged(
             name,

@@ -31,11 +31,14 @@ class Range:
 
     @staticmethod
     def unbounded(size: int) -> Range:
-        return Range(-math.inf * ca.SX.ones(size), math.inf * ca.SX.ones(size))
+        return Range(numbers(-math.inf, size), numbers(math.inf, size))
 
-    def is_fixed(self, k: int) -> bool:
-        """Whether entry `k` has one value, whatever the parameters are."""
-        return bool(ca.is_equal(self.lower[k], self.upper[k], 2))
+    def fixed(self) -> list[bool]:
+        """Which entries have one value, whatever the parameters are."""
+        if self.lower.is_scalar():
+            return [bool(ca.is_equal(self.lower, self.upper, 2))]
+        pairs = zip(ca.vertsplit(self.lower), ca.vertsplit(self.upper), strict=True)
+        return [bool(ca.is_equal(low, high, 2)) for low, high in pairs]
 
     def is_free(self, k: int) -> bool:
         """Whether entry `k` has no limit at all."""
@@ -102,6 +105,11 @@ class Objective:
     running: ca.SX
     terminal: ca.SX
     maximize: bool
+
+
+def numbers(value: float, size: int) -> ca.SX:
+    """A column that holds `value` `size` times."""
+    return ca.SX(float(value)) if size == 1 else ca.SX([float(value)] * size)
 
 
 def entry_names(name: str, size: int, vector: bool) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,7 +52,7 @@ def evaluate(function: ca.Function, *arguments: Any) -> list[Array]:
     """`function` over the leading axes of its arguments, which broadcast against each other."""
     arrays = [np.atleast_1d(argument) for argument in arguments]
     shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    mapped = Mapped(function, int(np.prod(shape)))
+    mapped = Mapped(function, math.prod(shape))
     for target, array in zip(mapped.inputs, arrays, strict=True):
         target.reshape(*shape, target.shape[1])[...] = array
     mapped.run()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import casadi as ca
@@ -24,10 +25,17 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_EMPTY = ca.SX(0, 1)
+
 
 def stack(parts: Iterable[ca.SX]) -> ca.SX:
     """One dense column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
+    items = list(parts)
+    if len(items) == 1 and isinstance(items[0], ca.SX) and items[0].is_column():
+        joined = ca.SX(items[0])  # calls into CasADi are much of a small problem's time
+    else:
+        joined = ca.vertcat(_EMPTY, *items) if items else ca.SX(_EMPTY)
+    return joined if joined.is_dense() else ca.densify(joined)
 
 
 class Limits:
@@ -46,7 +54,7 @@ class Limits:
         self.lower.append(limits.lower)
         self.upper.append(limits.upper)
         self.labels += labels
-        self.fixed += [limits.is_fixed(k) for k in range(len(labels))]
+        self.fixed += limits.fixed()
         return np.arange(first, len(self.labels))
 
     def bounds(self, quantities: list[Quantity]) -> Index:
@@ -269,6 +277,11 @@ class Model:
             _joined([at_end.limits, at_start.limits]),
         )
 
+    @cached_property
+    def has_ends(self) -> bool:
+        """Whether there is any terminal cost or boundary constraint."""
+        return bool(self.boundary.names or not self.terminal.is_zero())
+
     def at_start(self, expression: ca.SX) -> ca.SX:
         old = stack([self.tau, self.x, self.u, self.z])
         return ca.substitute(expression, old, stack([0, self.x_start, self.u_start, self.z_start]))
@@ -296,7 +309,8 @@ class Model:
         }
 
     def _flat(self, parts: Iterable[ca.SX]) -> ca.SX:
-        return ca.densify(ca.substitute(stack(parts), self._old, self._new))
+        whole = stack(parts)
+        return whole if whole.is_empty() else ca.substitute(whole, self._old, self._new)
 
     def _normalised(self, times: Any) -> Array:
         assert self.length is not None

@@ -17,7 +17,7 @@ def legendre(unit: Array, degree: int) -> Array:
     rows[0] = 1
     for k in range(degree):
         rows[k + 1] = ((2 * k + 1) * s * rows[k] - k * rows[k - 1]) / (k + 1) if k else s
-    return np.moveaxis(rows, 0, -1)
+    return rows.transpose(*range(1, rows.ndim), 0)
 
 
 @cache

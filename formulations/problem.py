@@ -13,7 +13,7 @@ from .arrays import Array, Expression, finite_array, finite_number, whole_number
 from .declarations import Budget, Constraint, Free, Kind, Objective, Quantity, Range, entry_names
 from .describe import describe
 from .errors import ProblemError, unknown
-from .model import Model
+from .model import Model, stack
 from .shortening import shortened
 from .validation import Known, column, expression, limits, period_grid
 
@@ -345,7 +345,7 @@ class Problem:
 
 
 def _symbols(names: list[str]) -> ca.SX:
-    return ca.vertcat(*(ca.SX.sym(name) for name in names))
+    return stack(ca.SX.sym(name) for name in names)
 
 
 def _refuse_taken(name: str, *taken: Any) -> None:

@@ -27,10 +27,6 @@ class Tape:
     def __len__(self) -> int:
         return len(self._steps)
 
-    def constants(self) -> list[float]:
-        """Every constant in the expression."""
-        return [source for name, source, _ in self._steps if name == "const"]
-
     def run(
         self,
         inputs: Sequence[Sequence[T]],

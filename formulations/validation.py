@@ -9,9 +9,8 @@ import casadi as ca
 import numpy as np
 
 from .arrays import Array, Expression, finite_array, positive_number
-from .declarations import Range
+from .declarations import Range, numbers
 from .errors import ProblemError
-from .tape import Tape
 
 MAX_PERIODS = 20_000
 
@@ -25,6 +24,8 @@ def column(value: Expression, what: str) -> ca.SX:
         if isinstance(value, np.ndarray) and value.ndim == 0:
             return column(value.item(), what)
         return ca.vertcat(ca.SX(0, 1), *(column(item, what) for item in value))
+    if isinstance(value, ca.SX) and value.is_column() and value.is_dense():
+        return ca.SX(value)
     if isinstance(value, ca.MX):
         raise ProblemError(f"{what} is a CasADi MX. Build it from this problem's own SX symbols.")
     try:
@@ -45,6 +46,8 @@ def expression(
     allowed: Collection[str],
 ) -> ca.SX:
     """`value` as a column of `size` that has no NaN and only symbols of `allowed` kinds."""
+    if isinstance(value, float | int) and not isinstance(value, bool) and not math.isnan(value):
+        return numbers(value, size or 1)
     result = column(value, what)
     if result.numel() == 0:
         raise ProblemError(f"{what} is empty.")
@@ -62,16 +65,21 @@ def expression(
             )
         if kind not in allowed:
             raise ProblemError(f"{what} cannot depend on the {kind} '{symbol}'.")
-    if symbols:
-        constants = Tape([ca.vertcat(*symbols)], result).constants()
-    else:
-        constants = ca.evalf(result).nonzeros()
-    if any(math.isnan(c) for c in constants):
+    if not result.is_valid_input() and _has_nan(result, symbols):
         raise ProblemError(
             f"{what} contains a NaN. Check its numbers. A function from Python's math module "
             "turns a symbol into NaN: use casadi.exp, casadi.log and so on."
         )
     return result
+
+
+def _has_nan(result: ca.SX, symbols: list[ca.SX]) -> bool:
+    function = ca.Function("constants", symbols, [result])
+    return any(
+        math.isnan(function.instruction_constant(k))
+        for k in range(function.n_instructions())
+        if function.instruction_id(k) == ca.OP_CONST
+    )
 
 
 def limits(lower: Expression, upper: Expression, what: str, known: Known, size: int) -> Range:
@@ -85,8 +93,8 @@ def limits(lower: Expression, upper: Expression, what: str, known: Known, size: 
 
     words = ("The", "The") if lower is upper else ("The lower limit of", "The upper limit of")
     result = Range(side(lower, words[0], -math.inf), side(upper, words[1], math.inf))
-    if not ca.symvar(ca.vertcat(result.lower, result.upper)):
-        low, high = (np.array(ca.evalf(s).nonzeros()) for s in (result.lower, result.upper))
+    if result.lower.is_constant() and result.upper.is_constant():
+        low, high = (np.array(ca.DM(s).nonzeros()) for s in (result.lower, result.upper))
         refuse_crossed(low, high, [what] * size)
     return result
 

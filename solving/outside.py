@@ -21,12 +21,13 @@ from ..transcriptions.nlp import ScaledNLP
 from . import handover
 from .conclusion import conclude
 from .recovery import first_guess
-from .refinement import judge, resolving
+from .refinement import judge
 from .run import Run
 from .session import Candidate, Session
 from .solution import Solution
 from .solve import ONE_AT_A_TIME, open_session
 from .solver import Solver
+from .starting import resolving
 from .watch import Watch
 
 

@@ -15,10 +15,11 @@ from ..transcriptions.dynamics import Dynamics
 from ..transcriptions.method import Method
 from ..transcriptions.scaling import measure
 from .pontryagin import enters_linearly
-from .refinement import Plan, descend, resolving, too_stiff
+from .refinement import descend
 from .run import INFEASIBLE
 from .session import Candidate, Session
 from .solution import Solution
+from .starting import Plan, resolving, too_stiff
 
 #: No new start is tried once the solver has taken this many iterations.
 MAX_ITERATIONS = 3_000

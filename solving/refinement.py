@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..formulations.arrays import Array, spread
-from ..formulations.piecewise import Piecewise, gauss
-from ..formulations.trajectory import Trajectory
+from ..formulations.arrays import Array
 from ..transcriptions.mesh import Mesh
-from ..transcriptions.method import Method
-from ..transcriptions.nlp import Point
-from ..transcriptions.scaling import measure
 from . import handover
 from .check import LIMIT, check
 from .session import Candidate, Session
+from .starting import Plan, first_solve
 from .structure import junctions, sharpening
 
 MAX_ROUNDS = 14
@@ -26,55 +21,9 @@ _GAP_SHARE = 0.2
 _BETTER = "a finer mesh would change the objective"
 
 
-@dataclass(frozen=True)
-class Plan:
-    """Where to start. A `trusted` guess is near the optimum; a `point` is one on this very mesh."""
-
-    reason: str
-    method: Method
-    guess: Trajectory
-    mesh: Mesh
-    trusted: bool = False
-    point: Point | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)
-
-
-def too_stiff(session: Session, method: Method, guess: Trajectory) -> bool:
-    """Whether `method` would need a very fine mesh along `guess` just to be stable."""
-    mesh = method.first_mesh(session.case)
-    sizes = measure(session.case, guess, mesh.points, session.guesser.reach, rough=True)
-    return bool(method.stable_parts(mesh, sizes.decay.max(axis=1)).sum() > len(mesh) + 300)
-
-
-def resolving(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
-    """An adaptive method's `mesh`, split until it can roughly follow the states of `guess`."""
-    if method.intervals is not None:
-        return mesh
-    with session.watch.timing("build"):
-        unit, _ = gauss(6)
-        for _ in range(6):
-            sizes = measure(session.case, guess, mesh.points, session.guesser.reach, rough=True)
-            fitted = Piecewise.through(mesh.points, unit, guess.states(spread(mesh.points, unit)))
-            rough = (np.abs(fitted.coefficients[:, -2:]).sum(axis=1) / sizes.states).max(
-                axis=1
-            ) > 3e-3
-            parts = np.maximum(1 + rough, method.stable_parts(mesh, sizes.decay.max(axis=1)))
-            finer = mesh.split(parts)
-            if len(finer) == len(mesh) or len(finer) > 400:
-                break
-            mesh = finer
-    return mesh
-
-
 def descend(session: Session, plan: Plan) -> Candidate:
     """The best result that `plan` leads to. It is verified only if its check has passed."""
-    nlp = session.build(plan.method, plan.mesh, plan.guess, rough=not plan.trusted)
-    with session.watch.timing("build"):
-        if plan.point is not None:
-            start = handover.restart(nlp, plan.point)
-        else:
-            start = handover.warm(nlp, plan.guess) if plan.trusted else handover.cold(nlp)
-    candidate = session.solve(plan.method, nlp, start, plan.reason, plan.options)
+    candidate = first_solve(session, plan)
     if session.method.intervals is None:
         return _Refinement(session, plan.options).run(candidate)
     for _ in range(3):

@@ -69,10 +69,13 @@ class Guard:
             raise self._error
 
 
+_LIBC = ctypes.CDLL(None) if os.name == "posix" else None
+
+
 def _flush() -> None:
     sys.stdout.flush()
-    if os.name == "posix":
-        ctypes.CDLL(None).fflush(None)
+    if _LIBC is not None:
+        _LIBC.fflush(None)
 
 
 @contextmanager

@@ -128,6 +128,11 @@ class Session:
     def iterations(self) -> int:
         return sum(attempt.iterations for attempt in self.attempts)
 
+    @property
+    def limited(self) -> bool:
+        """Whether the user's options limit a run, which then has to be the one asked for."""
+        return any(option in self.solver.options for option in _LIMITS.values())
+
     def build(
         self, method: Method, mesh: Mesh, guess: Trajectory, rough: bool, case: Case | None = None
     ) -> ScaledNLP:

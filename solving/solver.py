@@ -38,6 +38,10 @@ IPOPT: dict[str, Any] = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_mem_percent": 100,
+    # A step is still refined whenever its residual calls for it.
+    "min_refinement_steps": 0,
+    # From a warm start, each barrier problem needs only a rough solution.
+    "barrier_tol_factor": 100.0,
     "max_iter": 400,
     "acceptable_iter": 5,
 }

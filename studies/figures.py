@@ -130,6 +130,10 @@ def work_precision(rows: list[Row]) -> Any:
             xlabel="seconds, with warm start and check",
             ylabel="relative error of objective",
         )
+        panel.set(
+            xlim=np.multiply(panel.get_xlim(), (0.5, 2)),
+            ylim=np.multiply(panel.get_ylim(), (0.2, 5)),
+        )
         panel.xaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
 

@@ -225,7 +225,7 @@ class Assembly:
     def close(self, states: Index, controls: Index, algebraics: Index) -> None:
         """Add the terminal cost and the boundary constraints, given the variables over time."""
         model, boundary = self.model, self.model.boundary
-        if model.terminal.is_zero() and not boundary.names:
+        if not model.has_ends:
             return
         kinds = states[:, : model.x.numel()], controls, algebraics[:, : model.z.numel()]
         labels = ["the terminal objective", *(f"constraint '{name}'" for name in boundary.names)]

@@ -46,7 +46,10 @@ class Transcript(ABC):
 
 @dataclass(frozen=True)
 class Method(ABC):
-    """A way to transcribe. Without `intervals`, its mesh is refined until `tolerance` is met."""
+    """A way to transcribe. Without `intervals`, its mesh is refined until `tolerance` is met.
+
+    With `presolve`, a cold start on a large fixed mesh takes its first steps on a much coarser one.
+    """
 
     name: ClassVar[str]
     #: The intervals of the first mesh, when the mesh is adaptive.
@@ -54,6 +57,7 @@ class Method(ABC):
 
     intervals: int | None = None
     tolerance: float = field(default=1e-6, kw_only=True)
+    presolve: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.intervals is not None:
@@ -122,7 +126,7 @@ class Method(ABC):
 
     def resembles(self, settings: dict[str, Any]) -> bool:
         """Whether a method with these `settings` builds the same NLP as this one, on one mesh."""
-        meshing = ("intervals", "tolerance", "degree", "steps")
+        meshing = ("intervals", "tolerance", "presolve", "degree", "steps")
         return all(
             settings.get(key) == value
             for key, value in self.settings().items()

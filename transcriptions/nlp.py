@@ -64,7 +64,7 @@ class ScaledNLP:
         self.x0 = np.clip(start / self.variable_sizes, self.lb, self.ub)
         #: How often each of the rows, their Jacobian and the Hessian were evaluated.
         self.evaluations = {"functions": 0, "jacobians": 0, "hessians": 0}
-        self._last: dict[str, tuple[Array, Array]] = {}
+        self._last: dict[str, tuple[bytes, Array]] = {}
 
     def objective(self, x: Array) -> float:
         return float(self._values(x)[0])
@@ -142,17 +142,17 @@ class ScaledNLP:
     def _values(self, x: Array) -> Array:
         if self._is_new("functions", x):
             values = self.program.values(x * self.variable_sizes, self.case.parameters)
-            self._last["functions"] = np.array(x), values / self.row_sizes
+            self._last["functions"] = np.asarray(x).tobytes(), values / self.row_sizes
         return self._last["functions"][1]
 
     def _derivatives(self, x: Array) -> Array:
         if self._is_new("jacobians", x):
             values = self.program.jacobian(x * self.variable_sizes, self.case.parameters)
-            self._last["jacobians"] = np.array(x), values * self._jacobian_factors
+            self._last["jacobians"] = np.asarray(x).tobytes(), values * self._jacobian_factors
         return self._last["jacobians"][1]
 
     def _is_new(self, kind: str, x: Array) -> bool:
-        new = kind not in self._last or not np.array_equal(self._last[kind][0], x)
+        new = kind not in self._last or self._last[kind][0] != np.asarray(x).tobytes()
         self.evaluations[kind] += new
         return new
 

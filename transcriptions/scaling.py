@@ -6,7 +6,9 @@ so neither depends on the units that a problem is stated in.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -91,9 +93,7 @@ class _Sensitivity:
         return self.total((self.rows == self.columns) & (self._signed < 0))
 
     def total(self, weights: Array) -> Array:
-        sums = np.bincount(
-            self._places, (self.entries * weights).ravel(), int(np.prod(self._shape))
-        )
+        sums = np.bincount(self._places, (self.entries * weights).ravel(), math.prod(self._shape))
         return sums.reshape(self._shape)
 
     def terms(self, sizes: Array) -> Array:
@@ -161,6 +161,8 @@ def _budgets(case: Case, used: Array, could: Array) -> Array:
 def _at_ends(case: Case, nodes: Array, sizes: Array) -> tuple[Array, Array]:
     """The terminal cost and the boundary constraints: their values, and the size of their terms."""
     model, dynamics = case.model, case.model.derived(Dynamics)
+    if not model.has_ends:
+        return np.zeros(1), np.zeros(1)
     first = dynamics.algebraics.start
     own = np.r_[: model.x.numel(), dynamics.controls, first : first + model.z.numel()]
     point, size = (np.append(a[:, own], a[1, dynamics.statics])[None] for a in (nodes, sizes))
@@ -204,12 +206,19 @@ def _variables(
     return local
 
 
+@cache
+def _nudges(count: int) -> Array:
+    """No move, and one each way in a direction that no symmetry of a model is likely to share."""
+    return np.array([0.0, 1.0, -1.0])[:, None, None] * np.random.default_rng(0).uniform(
+        0.03, 0.1, count
+    )
+
+
 def _rise(
     smooth: Smooth, output: int, nodes: Array, data: Array, sizes: Array, case: Case
 ) -> Array:
     """How much an output changes when all variables move a little: a square has no slope at 0."""
-    pattern = np.random.default_rng(0).uniform(0.03, 0.1, nodes.shape[1])
-    moved = nodes + np.array([0.0, 1.0, -1.0])[:, None, None] * pattern * sizes
+    moved = nodes + _nudges(nodes.shape[1]) * sizes
     values = smooth.at(moved, data, case.parameters)[..., output]
     changes = np.abs(values[1:] - values[0])
     return np.nan_to_num(np.fmin(*changes), posinf=0)

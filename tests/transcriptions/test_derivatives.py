@@ -29,10 +29,12 @@ def test_jacobian_and_hessian(build, method):
     nlp = session.build(method, method.first_mesh(session.case), first_guess(session), rough=True)
     random = np.random.default_rng(1)
     x = nlp.x0 + 1e-3 * random.normal(size=nlp.n)
-    weights, direction = random.normal(size=nlp.m), 1e-6 * random.normal(size=nlp.n)
+    weights, direction = random.normal(size=nlp.m), 1e-4 * random.normal(size=nlp.n)
 
     def agrees(exact, function):
-        difference = (function(x + direction) - function(x - direction)) / 2
+        # Of fourth order, so that the step can be long enough to drown an integrator's noise.
+        near, far = (function(x + k * direction) - function(x - k * direction) for k in (1, 2))
+        difference = (8 * near - far) / 12
         return np.linalg.norm(exact - difference) < 1e-5 * np.linalg.norm(difference)
 
     jacobian = coo_array((nlp.jacobian(x), nlp.jacobianstructure()), (nlp.m, nlp.n))

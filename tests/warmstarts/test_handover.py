@@ -68,3 +68,15 @@ def test_solving_again_builds_nothing(method, monkeypatch):
         monkeypatch.setattr(ca, name, None)
     monkeypatch.setattr(method, "assemble", None)
     assert ok.solve(p, method(30), parameters={"mu": 0.03}).objective != first.objective
+
+
+def test_a_presolve_saves_iterations_on_the_mesh_and_changes_no_result(method):
+    p = ok.catalogue.load("sica")
+    quick, plain = (ok.solve(p, method(240, presolve=flag)) for flag in (True, False))
+    (coarse, fine), (only,) = quick.attempts, plain.attempts
+    assert coarse.intervals < 60 and fine.intervals == only.intervals == 240
+    assert fine.iterations < only.iterations
+    assert quick.iterations == coarse.iterations + fine.iterations
+    assert quick.objective == pytest.approx(plain.objective, rel=1e-8)
+    limited = ok.solve(p, method(240), options={"max_iter": 2}, throw=False)
+    assert [attempt.intervals for attempt in limited.attempts] == [240]

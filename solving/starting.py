@@ -1,0 +1,107 @@
+"""From a `Plan` to the first solve on its mesh, by way of a coarser mesh where that pays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..formulations.arrays import spread
+from ..formulations.piecewise import Piecewise, gauss
+from ..formulations.trajectory import Trajectory
+from ..transcriptions.mesh import Mesh
+from ..transcriptions.method import Method
+from ..transcriptions.nlp import Point
+from ..transcriptions.scaling import measure
+from . import handover
+from .session import Candidate, Session
+
+#: Below this many derivative values, building a second NLP costs what a presolve saves.
+_WORTH_A_PRESOLVE = 30_000
+_ROUGHLY = {"tol": 1e-3, "constr_viol_tol": 1e-3, "dual_inf_tol": 1e-2, "max_iter": 60}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Where to start. A `trusted` guess is near the optimum; a `point` is one on this very mesh."""
+
+    reason: str
+    method: Method
+    guess: Trajectory
+    mesh: Mesh
+    trusted: bool = False
+    point: Point | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+def too_stiff(session: Session, method: Method, guess: Trajectory) -> bool:
+    """Whether `method` would need a very fine mesh along `guess` just to be stable."""
+    mesh = method.first_mesh(session.case)
+    sizes = measure(session.case, guess, mesh.points, session.guesser.reach, rough=True)
+    return bool(method.stable_parts(mesh, sizes.decay.max(axis=1)).sum() > len(mesh) + 300)
+
+
+def resolving(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
+    """An adaptive method's `mesh`, split until it can roughly follow the states of `guess`."""
+    return mesh if method.intervals is not None else _following(session, method, guess, mesh)
+
+
+def first_solve(session: Session, plan: Plan) -> Candidate:
+    """The solver's result on the plan's mesh."""
+    if (candidate := _presolved(session, plan)) is not None:
+        return candidate
+    nlp = session.build(plan.method, plan.mesh, plan.guess, rough=not plan.trusted)
+    with session.watch.timing("build"):
+        if plan.point is not None:
+            start = handover.restart(nlp, plan.point)
+        else:
+            start = handover.warm(nlp, plan.guess) if plan.trusted else handover.cold(nlp)
+    return session.solve(plan.method, nlp, start, plan.reason, plan.options)
+
+
+def _presolved(session: Session, plan: Plan) -> Candidate | None:
+    """The result after a rough solve on a coarse mesh; or None if that does not pay, or fails."""
+    method, case = plan.method, session.case
+    size = method.nonzeros(case.model, plan.mesh)
+    wanted = method.presolve and method.intervals is not None and size > _WORTH_A_PRESOLVE
+    if (
+        not wanted
+        or plan.trusted
+        or plan.options
+        or session.limited
+        or session.solver.name != "ipopt"
+    ):
+        return None
+    coarse = Mesh.even(case.grid, max(len(plan.mesh) // 6, 8), min(method.order, 3))
+    if 2 * len(coarse) < len(plan.mesh):
+        coarse = _following(session, method, plan.guess, coarse)
+    if 2 * len(coarse) >= len(plan.mesh):
+        return None
+    nlp = session.build(method, coarse, plan.guess, rough=True)
+    rough = session.solve(method, nlp, handover.cold(nlp), f"{plan.reason}, presolve", _ROUGHLY)
+    if not rough.run.converged:
+        return None
+    with session.watch.timing("build"):
+        path = rough.rollout.path
+    nlp = session.build(method, plan.mesh, path, rough=True)
+    with session.watch.timing("build"):
+        start = handover.warm(nlp, path)
+    candidate = session.solve(method, nlp, start, plan.reason, {"max_iter": 25})
+    return candidate if candidate.run.converged else None
+
+
+def _following(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
+    with session.watch.timing("build"):
+        unit, _ = gauss(6)
+        for _ in range(6):
+            sizes = measure(session.case, guess, mesh.points, session.guesser.reach, rough=True)
+            fitted = Piecewise.through(mesh.points, unit, guess.states(spread(mesh.points, unit)))
+            tail = np.abs(fitted.coefficients[:, -2:]).sum(axis=1) / sizes.states
+            stable = method.stable_parts(mesh, sizes.decay.max(axis=1))
+            finer = mesh.split(np.maximum(1 + (tail.max(axis=1) > 3e-3), stable))
+            if len(finer) == len(mesh) or len(finer) > 400:
+                break
+            mesh = finer
+    return mesh
