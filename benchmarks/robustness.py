@@ -94,8 +94,8 @@ def main() -> int:
     verified, contradicted, seconds = np.transpose(results)
     print(
         f"{options.method}: {verified.sum():.0f} of {options.count} verified, "
-        f"{contradicted.sum():.0f} "
-        f"contradicted; median {np.median(seconds):.1f} s, longest {seconds.max():.0f} s"
+        f"{contradicted.sum():.0f} contradicted; "
+        f"median {np.median(seconds):.1f} s, longest {seconds.max():.0f} s"
     )
     return int(verified.mean() < 0.98 or contradicted.any())
 

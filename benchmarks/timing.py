@@ -23,9 +23,10 @@ def best_of(repeats: int, action: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if platform.system() == "Darwin" else 2**10
-    )
+    """Of this process alone. On Linux, `ru_maxrss` would start from its parent's peak."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def geometric_mean(values: Iterable[float]) -> float:

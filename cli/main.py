@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import json
 import os
 import sys
@@ -99,6 +100,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     warnings.formatwarning = lambda message, *_, **__: f"ocpkit: warning: {message}\n"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may not fit its encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parser().parse_args(words)
         command = import_module(f".{options.command.replace('-', '_')}", __package__)

@@ -1,4 +1,4 @@
-"""Writing files safely."""
+"""Reading and writing files safely."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ import os
 import re
 import tomllib
 import uuid
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from .errors import InputError
+from .errors import InputError, OcpkitWarning
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -77,24 +78,33 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 
 def read_toml(path: PathLike, limit: int = 2**20) -> dict[str, Any]:
+    data = read_bytes(path, limit)
     try:
-        return tomllib.loads(decode(read_bytes(path, limit)))
+        data.decode(_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        note = f"{path} is not UTF-8 at line {line}, and is read as Windows-1252. Save it as UTF-8."
+        warnings.warn(note, OcpkitWarning, stacklevel=2)
+    try:
+        return tomllib.loads(decode(data))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
+def _encoding(data: bytes) -> str:
+    if data.startswith((b"\xff\xfe\x00\x00", b"\x00\x00\xfe\xff")):
+        return "utf-32"
+    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
+        return "utf-16"
+    if 0 in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
 def decode(data: bytes) -> str:
     """Text from bytes: by its byte-order mark, else UTF-16 by its zeros, UTF-8, or Windows-1252."""
-    if data.startswith((b"\xff\xfe\x00\x00", b"\x00\x00\xfe\xff")):
-        encoding = "utf-32"
-    elif data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        encoding = "utf-16"
-    elif 0 in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
     try:
-        text = data.decode(encoding)
+        text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -152,9 +152,9 @@ class Flow:
                 return
         name = self.case.model.names["implicit"][int(np.argmax(np.nan_to_num(step, nan=np.inf)))]
         raise SimulationError(
-            f"No root of the equation of '{name}' was found at t = "
-            f"{self._clock(self._time[0]):.6g}. "
-            "Give it a guess= near the root, and check that the DAE has index 1 there."
+            f"No root of the equation of '{name}' was found "
+            f"at t = {self._clock(self._time[0]):.6g}. Give it a guess= near the root, and check "
+            "that the DAE has index 1 there."
         )
 
     def _recover(self, tau: float) -> None:

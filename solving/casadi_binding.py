@@ -151,9 +151,8 @@ def run(
     else:
         function = build(solver, nlp.symbolic(), options, named, iteration_callback=watcher)
     limits = {"lbx": nlp.lb, "ubx": nlp.ub, "lbg": nlp.cl, "ubg": nlp.cu}
-    with (
-        nullcontext() if solver == "ipopt" or named else stdout_diverted()
-    ):  # some cannot be hushed
+    # Some of the other solvers cannot be hushed.
+    with nullcontext() if solver == "ipopt" or named else stdout_diverted():
         result = function(x0=start.x, lam_g0=start.rows, lam_x0=start.bounds, **limits)
     iterate, stats = (
         Iterate(*(result[key].full().ravel() for key in ("x", "lam_g", "lam_x"))),

@@ -117,9 +117,8 @@ def _warnings(session: Session, candidate: Candidate) -> list[str]:
         start, end = case.model.start + np.array(span) * case.duration(path.statics)
         notes.append(
             f"Control '{case.model.names['control'][control]}' chatters from t = {start:.4g} to "
-            f"{end:.4g}, "
-            "on what looks like a singular arc: trust its average there, not its values. "
-            "A small cost on its square would smooth it."
+            f"{end:.4g}, on what looks like a singular arc: trust its average there, not its "
+            "values. A small cost on its square would smooth it."
         )
     tolerance = session.method.tolerance
     if session.method.intervals is None and candidate.check.passed and candidate.error > tolerance:

@@ -23,6 +23,7 @@ _ADVICE = {
         "budgets given with equals=."
     ),
 }
+_FINER = "Use more intervals, or leave intervals= out so that the mesh is refined."
 _GENERAL = (
     "Check that the problem is bounded and its equations are smooth. Then try bounds on the "
     "controls, a warm start from ocpkit.cross_entropy, or the other method."
@@ -31,70 +32,44 @@ _GENERAL = (
 
 def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]]:
     """A status, a message, and the names of the limits in conflict if there are any."""
-    case, status = (
-        session.case,
-        "Diverging_Iterates" if candidate.diverged else candidate.run.status,
-    )
     if candidate.run.converged:
-        fixed = session.method.intervals is not None
-        remedy = (
-            "Use more intervals, or leave intervals= out so that the mesh is refined."
-            if fixed
-            else _GENERAL
-        )
-        return (
-            "failed check",
-            f"The solver's result fails the check: {'; '.join(candidate.check.failures)}. {remedy}",
-            [],
-        )
+        remedy = _GENERAL if session.method.intervals is None else _FINER
+        failures = "; ".join(candidate.check.failures)
+        return "failed check", f"The solver's result fails the check: {failures}. {remedy}", []
+    if (message := _not_a_number(session, candidate)) is not None:
+        return "not a number", message, []
+    failure = session.guesser.failure
+    simulation = f" Simulating the first guess failed too: {failure}" if failure else ""
+    status = "Diverging_Iterates" if candidate.diverged else candidate.run.status
+    if status != INFEASIBLE:
+        message = f"The solver stopped with {status.replace('_', ' ').lower()}."
+    elif conflict := _conflict(session, candidate):
+        together, which = ("together ", "one of these") if len(conflict) > 1 else ("", "it")
+        message = f"the dynamics cannot meet {together}{_listed(conflict)}. Loosen {which}."
+        return "infeasible", f"The problem appears infeasible: {message}{simulation}", conflict
+    else:
+        message = "The solver found no path that obeys the equations."
+    return "not converged", f"{message} {_ADVICE.get(status, _GENERAL)}{simulation}", []
+
+
+def _not_a_number(session: Session, candidate: Candidate) -> str | None:
+    case = session.case
     with np.errstate(all="ignore"):
         found = candidate.nlp.program.first_nan(candidate.point.x, case.parameters)
-    if found is not None and not session.guesser.failure and candidate.method.name == "shooting":
+    if found is None:
+        return None
+    label, tau = found
+    if not session.guesser.failure and candidate.method.name == "shooting":
         return (
-            "not a number",
-            (
-                f"Integrating {found[0]} gave NaN, though it can be simulated. The model may be "
-                f"stiff: "
-                "use more steps, or integrator='cvodes', or LGR."
-            ),
-            [],
+            f"Integrating {label} gave NaN, though it can be simulated. The model may be stiff: "
+            "use more steps, or integrator='cvodes', or LGR."
         )
-    if found is not None:
-        time = case.model.start + found[1] * case.duration(candidate.rollout.path.statics)
-        return (
-            "not a number",
-            (
-                f"T{found[0][1:]} is NaN or infinite at t = {time:.6g}. Look there for a division "
-                f"by zero, "
-                "or a root, power or logarithm of a number that is not positive; a bound or a "
-                "guess= "
-                "can keep the solver away from it."
-            ),
-            [],
-        )
-    simulation = f" Simulating the first guess failed too: {session.guesser.failure}" * bool(
-        session.guesser.failure
+    time = case.model.start + tau * case.duration(candidate.rollout.path.statics)
+    return (
+        f"T{label[1:]} is NaN or infinite at t = {time:.6g}. Look there for a division by zero, or "
+        "a root, power or logarithm of a number that is not positive; a bound or a guess= can "
+        "keep the solver away from it."
     )
-    if status == INFEASIBLE:
-        conflict = _conflict(session, candidate)
-        if conflict:
-            together = "together " * (len(conflict) > 1)
-            return (
-                "infeasible",
-                (
-                    f"The problem appears infeasible: the dynamics cannot meet "
-                    f"{together}{_listed(conflict)}. "
-                    f"Loosen {'one of these' if together else 'it'}.{simulation}"
-                ),
-                conflict,
-            )
-        return (
-            "not converged",
-            f"The solver found no path that obeys the equations. {_GENERAL}{simulation}",
-            [],
-        )
-    stopped = f"The solver stopped with {status.replace('_', ' ').lower()}."
-    return "not converged", f"{stopped} {_ADVICE.get(status, _GENERAL)}{simulation}", []
 
 
 def _listed(names: list[str]) -> str:

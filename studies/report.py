@@ -30,9 +30,8 @@ def write_report(
     verified = sum(row["verified"] for row in rows)
     comparing.text(
         f"{verified} of {len(rows)} runs are verified; any other counts as a failure. Seconds "
-        f"include the "
-        "warm start. Iterations and total seconds are geometric means over the verified runs, "
-        "and the parts are medians."
+        "include the warm start. Iterations and total seconds are geometric means over the "
+        "verified runs, and the parts are medians."
     )
     header = (
         "approach",

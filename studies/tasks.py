@@ -144,9 +144,8 @@ def _measures(s: Solution) -> dict[str, Any]:
 def _peak_memory() -> float | None:
     with suppress(OSError, IndexError):
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-    with suppress(
-        ImportError
-    ):  # elsewhere: the peak of the worker's whole life, which macOS gives in bytes
+    # Elsewhere: the peak of the worker's whole life, which macOS gives in bytes.
+    with suppress(ImportError):
         import resource
 
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

@@ -58,14 +58,4 @@ def random_start(
         except SimulationError:
             if left == 1:
                 raise
-    seconds = time.perf_counter() - began
-    return WarmStart.of(
-        case,
-        rollout,
-        source="random",
-        converged=True,
-        iterations=0,
-        seconds=seconds,
-        history={},
-        notes=[],
-    )
+    return WarmStart.of(case, rollout, source="random", seconds=time.perf_counter() - began)

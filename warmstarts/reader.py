@@ -63,16 +63,7 @@ def read_warm_start(
     except InputError as error:
         raise InputError(f"Cannot read {path}: {str(error).rstrip('.')}.") from None
     seconds = time.perf_counter() - began
-    return WarmStart.of(
-        case,
-        rollout,
-        source="file",
-        converged=True,
-        iterations=0,
-        seconds=seconds,
-        history={},
-        notes=notes,
-    )
+    return WarmStart.of(case, rollout, source="file", seconds=seconds, notes=notes)
 
 
 def _columns(data: bytes, path: PathLike, case: Case, decimal: str | None) -> list[Column]:
@@ -119,8 +110,7 @@ def _normalised(case: Case, series: Series) -> tuple[Array, float]:
         horizon = f"{model.start + length:g}" if model.length else "a free end"
         raise InputError(
             f"its times run from {times[0]:g} ({series.ends[0]}) to {times[-1]:g} "
-            f"({series.ends[1]}), "
-            f"but the horizon runs from {model.start:g} to {horizon}"
+            f"({series.ends[1]}), but the horizon runs from {model.start:g} to {horizon}"
         )
     stretched = (tau - tau[0]) / ((tau[-1] if tau[-1] > 1 - _SLACK else 1) - tau[0])
     return stretched, model.start + length
@@ -154,9 +144,8 @@ def _controls(case: Case, tau: Array, series: Series, notes: list[str]) -> Piece
     curve = _curve(tau, clipped)
     breaks = merge_points(curve.breaks, model.grid)
     ends = curve(spread(breaks, np.array([0.0, 1.0])))
-    current = np.append(
-        np.diff(tau) > 1e-9, tau[-1] < 1
-    )  # not the left side of a jump, nor the end
+    # Neither the left side of a jump nor the end.
+    current = np.append(np.diff(tau) > 1e-9, tau[-1] < 1)
     for k, grid in enumerate(model.holds):
         if grid is not None:
             period = locate(grid, tau + 1e-7)

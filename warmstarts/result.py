@@ -33,7 +33,9 @@ class WarmStart(Course):
 
     @staticmethod
     def of(case: Case, rollout: Rollout, **record: Any) -> WarmStart:
-        return WarmStart(**Course.fields(case, rollout), **record)
+        """What `record` leaves out is as for a method that does not iterate."""
+        direct = {"converged": True, "iterations": 0, "history": {}, "notes": []}
+        return WarmStart(**Course.fields(case, rollout), **{**direct, **record})
 
 
 def simulated(case: Case, controls: Piecewise, start: Array, statics: Array) -> Rollout:

@@ -38,8 +38,8 @@ def _named(columns: list[Column], model: Model, given: list[str] | None) -> list
     if len(columns) != len(names):
         raise InputError(
             f"it has {len(columns)} columns and no header, so their meaning is not clear. Add a "
-            f"header, "
-            f"or name them all with columns=[...]; time and then {', '.join(controls)} need neither"
+            "header, or name them all with columns=[...]; "
+            f"time and then {', '.join(controls)} need neither"
         )
     return [
         Column(name, column.values, column.place)

@@ -39,8 +39,7 @@ def reproduce(out: Outputs) -> bool:
     out.heading("End-of-horizon artefacts")
     out.text(
         "Check (a) finds when the better of the two pure strategies last changes. Check (b) "
-        "compares "
-        "plans for 35, 42 and 50 years. Each gives a length to discard at the end."
+        "compares plans for 35, 42 and 50 years. Each gives a length to discard at the end."
     )
     paper, rows = published("gromov"), []
     figure, axes = panel_grid(

@@ -18,16 +18,13 @@ def reproduce(out: Outputs) -> bool:
     out.heading("Table 1: costs and times")
     out.text(
         "The paper's costs do not follow from its equations: with no control they are 0.707 of "
-        "ours, on the "
-        "assumed horizon of one year. Compare the shares of the uncontrolled cost. Its NLP is an "
-        "SQP method."
+        "ours, on the assumed horizon of one year. Compare the shares of the uncontrolled cost. "
+        "Its NLP is an SQP method."
     )
     rows = []
     for name, paper in published("stachowiak").items():
         problem = catalogue.load(name)
-        cross_entropy(
-            problem, max_iterations=1
-        )  # compiles, so that the times below are of searching
+        cross_entropy(problem, max_iterations=1)  # compiles, which the times below leave out
         idle = simulate(problem).objective
         rows.append(
             (name, "no control", f"{idle:.7f}", "1.000", "-", str(paper["none"]), "1.000", "-")

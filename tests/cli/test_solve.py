@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -113,3 +114,12 @@ def test_without_a_compiler_the_reason_is_given(monkeypatch, capsys):
     monkeypatch.setattr("ocpkit.cli.install_cyipopt._works", lambda: False)
     assert main(["install-cyipopt"]) == 1
     assert "needs a C compiler" in capsys.readouterr().out
+
+
+def test_a_name_that_the_terminal_cannot_encode(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL.replace("mine", "β-model"), encoding="utf-8")
+    command = [sys.executable, "-m", "ocpkit.cli", "solve", tmp_path / "model.py"]
+    run = subprocess.run(
+        command, capture_output=True, env={**os.environ, "PYTHONIOENCODING": "ascii"}
+    )
+    assert run.returncode == 0 and rb"\u03b2-model: verified" in run.stdout

@@ -70,10 +70,12 @@ def test_the_export_command(tmp_path, capsys):
     assert sorted(p.name for p in tmp_path.iterdir()) == ["si.col", "si.nl", "si.row"]
 
 
-def test_cyipopt_takes_the_object(method):
+@pytest.mark.parametrize("direct", [True, False])
+def test_cyipopt_takes_the_object(method, direct):
     cyipopt = pytest.importorskip("cyipopt")
     nlp = ok.transcribe(ok.catalogue.load("si"), method(50))
-    problem = cyipopt.Problem(nlp.n, nlp.m, nlp, nlp.lb, nlp.ub, nlp.cl, nlp.cu)
+    limits = nlp.lb, nlp.ub, nlp.cl, nlp.cu
+    problem = cyipopt.Problem(nlp.n, nlp.m, nlp, *limits) if direct else nlp.to_cyipopt()
     problem.add_option("print_level", 0)
     s = nlp.solution(problem.solve(nlp.x0)[0])
     assert s.verified and s.objective == pytest.approx(1.1675731, rel=1e-6)

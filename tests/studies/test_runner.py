@@ -11,6 +11,7 @@ import pytest
 
 import ocpkit as ok
 from ocpkit.cli.main import main
+from ocpkit.studies.design import read_design
 from ocpkit.studies.store import Store
 
 #: Its optimum is goal^2 / 2. Each build of the problem leaves a line in a log.
@@ -245,3 +246,13 @@ def test_a_run_of_version_1_opens(tmp_path):
     (tmp_path / "runs" / "b.json").write_text(json.dumps({"format": "ocpkit-run", "version": 2}))
     with pytest.raises(ok.InputError, match="Upgrade"):
         store.read("b")
+
+
+def test_a_study_file_in_a_legacy_code_page_is_read_with_a_warning(tmp_path):
+    path, text = tmp_path / "study.toml", 'problems = ["si"]\r\ntitle = "Étude"\r\n'
+    for encoding in ("utf-8-sig", "utf-16"):
+        path.write_bytes(text.encode(encoding))
+        assert read_design(path).title == "Étude"
+    path.write_bytes(text.encode("cp1252"))
+    with pytest.warns(ok.OcpkitWarning, match="not UTF-8 at line 2"):
+        assert read_design(path).title == "Étude"
