@@ -12,8 +12,8 @@ from ..transcriptions.registry import make_method
 
 def _value(text: str) -> Any:
     text = text.strip()
-    if text in ("true", "false"):
-        return text == "true"
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
     if text != "," and "," in text or text.startswith("["):
         return [_value(item) for item in text.strip("[]()").split(",") if item.strip()]
     top, slash, bottom = text.partition("/")

@@ -54,6 +54,10 @@ def open_problem(
     if not _is_problem(found):
         keywords = list(inspect.signature(found).parameters)
         build, arguments = found, {key: settings.pop(key) for key in keywords if key in settings}
+        for key, value in arguments.items():
+            flag = isinstance(inspect.signature(build).parameters[key].default, bool)
+            if flag and value not in (True, False):
+                raise ProblemError(f"'{key}' of {source} must be true or false, not {value!r}.")
         found = _running(path, lambda: build(**arguments))
         if not _is_problem(found):
             raise ProblemError(
@@ -114,7 +118,8 @@ def _pick(source: str, names: dict[str, Any]) -> Any:
 
 def _running(path: Path, action: Callable[[], T]) -> T:
     """Run the user's code, with its folder importable, and report a failure by file and line."""
-    sys.path.insert(0, str(path.resolve().parent))
+    folder, before = path.resolve().parent, set(sys.modules)
+    sys.path.insert(0, str(folder))
     try:
         return action()
     except (Exception, SystemExit) as error:
@@ -125,4 +130,18 @@ def _running(path: Path, action: Callable[[], T]) -> T:
         text = str(error) if isinstance(error, OcpkitError) else f"{type(error).__name__}: {error}"
         raise ProblemError(f"{place}: {text}") from error
     finally:
-        sys.path.remove(str(path.resolve().parent))
+        sys.path.remove(str(folder))
+        _forget(set(sys.modules) - before, folder)
+
+
+def _forget(names: set[str], folder: Path) -> None:
+    """Drop the modules that came from `folder`: another model may have its own by those names."""
+    own = set()
+    for name in names:
+        module = vars(sys.modules[name]) if inspect.ismodule(sys.modules[name]) else {}
+        places = module.get("__path__") or [module.get("__file__") or ""]
+        if "." not in name and any(Path(place).parent == folder for place in places):
+            own.add(name)
+    for name in names:
+        if name.partition(".")[0] in own:
+            del sys.modules[name]

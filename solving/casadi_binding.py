@@ -167,4 +167,5 @@ def run(
         return Run(iterate, status, max(int(stats.get("iter_count", calls[0])), 0))
     steps = stats.get("iterations", {})
     history = list(zip(*(steps.get(key, []) for key in ("obj", "inf_pr", "inf_du")), strict=False))
-    return Run(iterate, stats["return_status"], stats["iter_count"] if history else 0, history)
+    count, shift = (stats["iter_count"], steps["regularization_size"][-1]) if history else (0, 0.0)
+    return Run(iterate, stats["return_status"], count, history, shift)

@@ -28,13 +28,13 @@ def run(nlp: ScaledNLP, start: Iterate, options: Mapping[str, Any], guard: Guard
     import cyipopt
 
     history: list[tuple[float, float, float]] = []
-    count = [0]
+    last = SimpleNamespace(iteration=0, shift=0.0)
 
     def intermediate(
-        _mode: int, iteration: int, objective: float, primal: float, dual: float, *_: Any
+        _mode: int, iteration: int, objective: float, primal: float, dual: float, *rest: Any
     ) -> bool:
         history[iteration:] = [(objective, primal, dual)]
-        count[0] = iteration
+        last.iteration, last.shift = iteration, rest[2]
         return not guard.stopping
 
     callbacks = SimpleNamespace(
@@ -57,7 +57,9 @@ def run(nlp: ScaledNLP, start: Iterate, options: Mapping[str, Any], guard: Guard
     finally:
         problem.close()
     iterate = Iterate(x, info["mult_g"], info["mult_x_U"] - info["mult_x_L"])
-    return Run(iterate, _STATUS.get(info["status"], "Internal_Error"), count[0], history)
+    return Run(
+        iterate, _STATUS.get(info["status"], "Internal_Error"), last.iteration, history, last.shift
+    )
 
 
 def _set(problem: Any, name: str, value: Any) -> None:

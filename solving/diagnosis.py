@@ -32,7 +32,7 @@ _GENERAL = (
 
 def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]]:
     """A status, a message, and the names of the limits in conflict if there are any."""
-    if candidate.run.converged:
+    if candidate.run.converged and not candidate.diverged:
         remedy = _GENERAL if session.method.intervals is None else _FINER
         failures = "; ".join(candidate.check.failures)
         return "failed check", f"The solver's result fails the check: {failures}. {remedy}", []

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre as series
 
-from ..formulations.arrays import Array, locate, midpoints, spread
+from ..formulations.arrays import Array, Mask, locate, midpoints, spread
 from ..formulations.case import Case
 from ..formulations.piecewise import gauss, legendre
 from ..formulations.rollout import Rollout
@@ -29,7 +29,8 @@ class Estimate:
 
     `within` is the states' largest error inside the piece, and `carried` what the piece passes on
     to later states and to the integrals. `violation` is of bounds and path constraints. `gap` is
-    what better controls could gain, as a share of the objective.
+    what better controls could gain, as a share of the objective. `riding` marks the pieces in which
+    a state rides on a limit.
     """
 
     breaks: Array
@@ -38,6 +39,7 @@ class Estimate:
     violation: Array
     gap: Array
     roughness: Array
+    riding: Mask
     tau: Array
     conditions: Conditions
 
@@ -146,7 +148,15 @@ def estimate(case: Case, rollout: Rollout, sizes: Sizes, pressure: Array) -> Est
     )
     within, carried, violation, gap = (np.nan_to_num(e, nan=1e3, posinf=1e3) for e in errors)
     return Estimate(
-        breaks, within, carried, violation, gap, roughness(path, sizes.states), tau, found
+        breaks,
+        within,
+        carried,
+        violation,
+        gap,
+        roughness(path, sizes.states),
+        riding.any(axis=1),
+        tau,
+        found,
     )
 
 

@@ -19,6 +19,9 @@ from .run import Iterate
 
 Start = tuple[Iterate, dict[str, Any]]
 
+#: A limit that has moved by this share of its size changes which bounds are active.
+_MOVED = 1e-2
+
 
 def cold(nlp: ScaledNLP) -> Start:
     """A primal start that is only a rough guess."""
@@ -27,7 +30,10 @@ def cold(nlp: ScaledNLP) -> Start:
 
 def restart(nlp: ScaledNLP, point: Point) -> Start:
     """A primal-dual start from a solution of the same NLP, perhaps at other parameters."""
-    return _primal_dual(nlp, Iterate(*nlp.scale(point)))
+    iterate = Iterate(*nlp.scale(point))
+    bounds = _conflict(iterate.x, iterate.bounds, nlp.lb, nlp.ub).max()
+    rows = _conflict(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu).max(initial=0)
+    return _primal_dual(nlp, iterate, max(rows, bounds, 20 * _dual_error(nlp, iterate)))
 
 
 @np.errstate(all="ignore")
@@ -43,11 +49,12 @@ def warm(nlp: ScaledNLP, guess: Trajectory) -> Start:
             other is not None and _dual_error(nlp, other) < _dual_error(nlp, iterate)
         ):
             iterate = other
-    return (
-        cold(nlp)
-        if iterate is None or _dual_error(nlp, iterate) == np.inf
-        else _primal_dual(nlp, iterate)
-    )
+    if iterate is None or _dual_error(nlp, iterate) == np.inf:
+        return cold(nlp)
+    whole = np.isin(nlp.program.rows.role[1:], (Role.BUDGET, Role.BOUNDARY))
+    rows = _conflict(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu)
+    moved = rows[whole].max(initial=0)
+    return _primal_dual(nlp, iterate, moved if moved > _MOVED else 0.0)
 
 
 def _with_bounds(nlp: ScaledNLP, rows: Array) -> Iterate:
@@ -64,16 +71,27 @@ def _dual_error(nlp: ScaledNLP, iterate: Iterate) -> float:
     return float(np.nan_to_num(left.sum() / max(len(left), 1), nan=np.inf, posinf=np.inf))
 
 
-def _primal_dual(nlp: ScaledNLP, iterate: Iterate) -> Start:
-    """The further a start is from optimal, the more room it gets from its bounds."""
+def _conflict(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
+    """How far each value is beyond its limits, or short of one that its multiplier presses on."""
+    room = np.where(multipliers > 0, upper - values, values - lower)
+    idle = np.minimum(np.abs(multipliers), room) * (np.abs(multipliers) > 1e-3)
+    return np.nan_to_num(np.maximum(np.abs(values - np.clip(values, lower, upper)), idle), nan=1.0)
+
+
+def _primal_dual(nlp: ScaledNLP, iterate: Iterate, moved: float) -> Start:
+    """The further a start is from optimal, the more room it gets from its bounds.
+
+    That goes by its mean error, and by how far the problem has `moved` from the one that it solved.
+    With too little room, IPOPT frees the active bounds one an iteration.
+    """
     values = nlp.constraints(iterate.x)
     primal = np.abs(values - np.clip(values, nlp.cl, nlp.cu))
     error = float(np.nan_to_num(primal.mean() + _dual_error(nlp, iterate), nan=1.0))
-    push = float(np.clip(0.05 * error, 1e-12, 1e-2))
+    push = float(max(np.clip(0.05 * error, 1e-12, 1e-2), min(0.3 * moved, 0.03)))
     options = {
         "warm_start_init_point": "yes",
         # The adaptive strategy would choose its own first barrier parameter.
-        "mu_strategy": "monotone",
+        "mu_strategy": "adaptive" if moved > _MOVED else "monotone",
         "mu_init": max(push**2, 1e-9),
         **{
             f"warm_start_{name}": push

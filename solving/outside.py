@@ -23,11 +23,13 @@ from .conclusion import conclude
 from .recovery import first_guess
 from .refinement import judge
 from .run import Run
+from .saddles import below
 from .session import Candidate, Session
 from .solution import Solution
 from .solve import ONE_AT_A_TIME, open_session
 from .solver import Solver
 from .starting import resolving
+from .valleys import judge_valleys
 from .watch import Watch
 
 
@@ -100,9 +102,12 @@ class NLP(ScaledNLP):
                 handover.warm(nlp, replace(path, costates=None)),
                 "from the given vector",
             )
+            best = (below(session, best) if best.run.converged else None) or best
             run = Run(replace(best.run.iterate, x=given), "Solve_Succeeded", 0)
             candidate = Candidate(self._method, nlp, run, session.guesser)
             judge(session, candidate, {})
+            if candidate.check.passed:
+                judge_valleys(session, candidate)
             gain = abs(candidate.objective - best.objective) / candidate.sizes.objective
             verdict = (
                 (gain, "IPOPT, started from it, finds another objective")

@@ -17,9 +17,11 @@ from ..transcriptions.scaling import measure
 from .pontryagin import enters_linearly
 from .refinement import descend
 from .run import INFEASIBLE
+from .saddles import off_saddles
 from .session import Candidate, Session
 from .solution import Solution
 from .starting import Plan, resolving, too_stiff
+from .valleys import in_lowest_valley
 
 #: No new start is tried once the solver has taken this many iterations.
 MAX_ITERATIONS = 3_000
@@ -40,10 +42,11 @@ def search(session: Session, warm_start: Course | None) -> Candidate:
             continue
         results.append(descend(session, plan))
         if results[-1].check.passed:
-            return results[-1]
+            best = off_saddles(session, results[-1], plan)
+            return in_lowest_valley(session, best, plan.options) if best.check.passed else best
         hopeless = sum(r.run.status == INFEASIBLE or r.diverged for r in results) >= 3
         if session.iterations > MAX_ITERATIONS or (
-            hopeless and not any(r.run.converged for r in results)
+            hopeless and not any(r.run.converged and not r.diverged for r in results)
         ):
             break
     return min(

@@ -18,6 +18,7 @@ from .structure import junctions, sharpening
 MAX_ROUNDS = 14
 #: The controls are held to this share of the tolerance, as their error is only estimated.
 _GAP_SHARE = 0.2
+_GROWING = "its decisions grow with every solve, so the problem may be unbounded"
 _BETTER = "a finer mesh would change the objective"
 
 
@@ -68,10 +69,12 @@ def _verify(session: Session, candidate: Candidate, target: float) -> None:
             session.watch.check,
         )
         candidate.check, candidate.error = found
+        if candidate.outgrown:
+            candidate.check = candidate.check.including("growth", np.inf, _GROWING)
 
 
 def _badly_scaled(session: Session, candidate: Candidate) -> bool:
-    """Whether the guess was so much larger than the result that IPOPT's tolerance meant little."""
+    """Whether the guess was so far from the result in size that IPOPT's tolerance meant little."""
     with session.watch.timing("check"):
         nlp, found = candidate.nlp, candidate.sizes
         loose = (
@@ -82,7 +85,7 @@ def _badly_scaled(session: Session, candidate: Candidate) -> bool:
         left = (
             np.abs(values - np.clip(values, nlp.cl, nlp.cu)) * (nlp.row_sizes / found.of(tags))[1:]
         )
-        return bool(loose or left.max() > session.method.tolerance)
+        return bool(loose or candidate.outgrown or left.max() > session.method.tolerance)
 
 
 def _advance(
@@ -120,7 +123,7 @@ class _Refinement:
 
     def run(self, candidate: Candidate) -> Candidate:
         session, rounds = self._session, 0
-        while candidate.run.converged:
+        while candidate.run.converged and not candidate.diverged:
             rounds += 1
             with session.watch.timing("check"):
                 # The gap is an overestimate on singular and constrained arcs. Once refining for

@@ -30,12 +30,13 @@ class Iterate:
 @dataclass(frozen=True)
 class Run:
     """`status` is one of IPOPT's names. `history` has the scaled objective and the primal and dual
-    infeasibility of each iteration."""
+    infeasibility of each iteration. `shift` is what the last step added to the Hessian."""
 
     iterate: Iterate
     status: str
     iterations: int
     history: list[tuple[float, float, float]] = field(default_factory=list)
+    shift: float = 0.0
 
     @property
     def converged(self) -> bool:

@@ -15,6 +15,7 @@ from ..formulations.case import Case
 from ..formulations.rollout import Rollout
 from ..formulations.trajectory import Trajectory
 from ..transcriptions.assembly import Role
+from ..transcriptions.dynamics import Dynamics
 from ..transcriptions.guess import Guesser
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.method import Method
@@ -65,9 +66,16 @@ class Candidate:
 
     @property
     def diverged(self) -> bool:
-        """Whether the solver gave up while the objective was falling without end."""
+        """Whether the objective was falling, or the decisions growing, without end."""
+        if self.run.converged:
+            found, reach = self.sizes, self.guesser.reach
+            dynamics = self.nlp.case.model.derived(Dynamics)
+            usual = np.append(reach[dynamics.controls], reach[dynamics.statics])
+            return self.outgrown and bool(
+                (np.append(found.controls, found.statics) > 1e15 * usual).any()
+            )
         fell = self.objective < -1e9 * self.nlp.sizes.objective
-        return self.run.status == "Diverging_Iterates" or (fell and not self.run.converged)
+        return self.run.status == "Diverging_Iterates" or fell
 
     @cached_property
     def point(self) -> Point:
@@ -89,6 +97,15 @@ class Candidate:
     def sizes(self) -> Sizes:
         path = self.rollout.path
         return measure(self.nlp.case, path, path.states.breaks, self.guesser.reach, rough=False)
+
+    @cached_property
+    def outgrown(self) -> bool:
+        """Whether the result is so much larger than its scaling that no slope was left to see."""
+        found, used = self.sizes, self.nlp.sizes
+        return bool(
+            (found.controls > 1e4 * used.controls).any()
+            or (found.statics > 1e4 * used.statics).any()
+        )
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -122,6 +139,8 @@ class Session:
         self.evaluations: Counter[str] = Counter()
         self.first_options: dict[str, Any] = {}
         self.last: Candidate | None = None
+        #: Whether the solver's last step found the NLP convex along its constraints.
+        self.convex = False
         self.report: Callable[[Attempt], None] | None = None
 
     @property
@@ -175,6 +194,8 @@ class Session:
         )
         if self.report is not None:
             self.report(self.attempts[-1])
+        if run.iterations:
+            self.convex = run.shift == 0
         if nlp.case is self.case:
             self.last = candidate
         self.watch.check()

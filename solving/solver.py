@@ -155,6 +155,8 @@ class Solver:
     def _plain(self, value: Any) -> Any:
         """Both bindings refuse NumPy scalars and paths, and IPOPT spells booleans as words."""
         value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, list | tuple | dict | None) and self.name == "ipopt":
+            raise ProblemError(f"An option of IPOPT takes one number or word, not {value!r}.")
         if isinstance(value, bool) and self.name == "ipopt":
             return "yes" if value else "no"
         return value.__fspath__() if hasattr(value, "__fspath__") else value

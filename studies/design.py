@@ -157,6 +157,8 @@ def _problems(
         settings = table.get("set", {})
         if not isinstance(settings, dict):
             raise ProblemError(f"'set' of problem '{name}' must be a table.")
+        for key in settings.keys() & parameters[0].keys():
+            raise ProblemError(f"'{key}' is both in 'set' of problem '{name}' and in [parameters].")
         if not is_file(name):
             for values in parameters:
                 Settings(name, catalogue.entry(name).settings, {**settings, **values})
@@ -191,6 +193,7 @@ def _warm_starts(content: Mapping[str, Any], folder: Path) -> Iterator[Choice]:
             [] if name == NEIGHBOUR else named.settings_of(name),
             f"setting of the warm start {name}:",
         )
+        named.refuse_bad_settings(name, settings)
         digest = (
             ""
             if name in builtin

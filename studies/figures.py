@@ -30,6 +30,11 @@ def _styles(rows: list[Row]) -> dict[str, dict[str, Any]]:
     }
 
 
+def _left_out(rows: list[Row]) -> str:
+    count = len(grouped(rows, approach_names(rows)))
+    return f", for {MOST_LINES} of {count} approaches" * (count > MOST_LINES)
+
+
 def _with_legend(figure: Any) -> Any:
     entries = {
         label: line
@@ -64,7 +69,7 @@ def _panels(
 
 
 def profiles(rows: list[Row]) -> Any:
-    figure, axes = panel_grid(2, "Performance profiles")
+    figure, axes = panel_grid(2, "Performance profiles" + _left_out(rows))
     figure.set_size_inches(9.5, 3.8)
     for panel, measure in zip(axes, ("seconds", "iterations"), strict=True):
         ratios = performance_ratios(rows, measure)
@@ -100,7 +105,7 @@ def convergence(rows: list[Row], history: Callable[[Row], Any]) -> Any:
         panel.xaxis.get_major_locator().set_params(integer=True)
 
     return _panels(
-        grouped((row for row in rows if row["iterations"]), instance), "Convergence", draw
+        grouped((row for row in rows if row["iterations"]), instance), "Convergence" + _left_out(rows), draw
     )
 
 
@@ -140,7 +145,7 @@ def work_precision(rows: list[Row]) -> Any:
     finished = grouped((row for row in rows if row["objective"] is not None), instance)
     return _panels(
         {k: g for k, g in finished.items() if any(row["verified"] for row in g)},
-        "Work and precision",
+        "Work and precision" + _left_out(rows),
         draw,
     )
 

@@ -49,6 +49,8 @@ def write_report(
     )
 
     page.section("Figures")
+    if (count := len(grouped(rows, approach_names(rows)))) > figures.MOST_LINES:
+        comparing.text(f"These show the first {figures.MOST_LINES} of the {count} approaches.")
     comparing.figure(
         "profiles",
         figures.profiles(rows),

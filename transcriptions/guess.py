@@ -14,6 +14,7 @@ from ..formulations.errors import ProblemError, SimulationError
 from ..formulations.piecewise import Piecewise
 from ..formulations.rollout import Accuracy, roll_out
 from ..formulations.trajectory import SAMPLES, Trajectory
+from .angles import turns
 from .dynamics import Dynamics
 from .reach import reach, resting_point
 
@@ -43,7 +44,7 @@ class Guesser:
         rest, (lower, upper) = self.rest[part], self.case.bounds(model.control_limits)
         # A control that can go either way stays near rest, but not on it: by symmetry that could
         # be a stationary point from which no Newton step leads away.
-        either = (lower < rest) & (rest < upper)
+        either = (lower < rest) & (rest < upper) & (turns(self.case) == 0)
         step = self.reach[part] * np.where(
             either, 4 * (effort - 0.4975), effort * np.where(rest < upper, 1, -1)
         )

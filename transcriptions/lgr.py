@@ -15,6 +15,7 @@ from ..formulations.model import Limits, Model
 from ..formulations.piecewise import Piecewise, fit, legendre
 from ..formulations.rollout import Rollout
 from ..formulations.trajectory import Trajectory
+from .angles import turns
 from .assembly import Assembly, Role
 from .dynamics import Dynamics
 from .mesh import Mesh, Shortfall
@@ -236,6 +237,9 @@ class _Collocation(Transcript):
         bounds = case.bounds(case.model.control_limits)
         if self._lined:
             return Piecewise.lines(self.mesh.points, values).clipped(*bounds)
+        # Each node may have wound an angle by whole turns, and no polynomial follows that.
+        for k in np.flatnonzero(periods := turns(case)):
+            values[:, k] = np.unwrap(values[:, k], period=periods[k])
         controls = self._through_nodes(values)
         held = np.array([grid is not None for grid in case.model.holds], dtype=bool)
         controls.coefficients[:, :, held] = 0

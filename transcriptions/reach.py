@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from ..formulations.arrays import Array, Index
 from ..formulations.case import Case
+from .angles import turns
 from .dynamics import Dynamics
 from .scaling import first_positive
 
@@ -25,6 +27,10 @@ def resting_point(case: Case) -> Array:
     inside = np.select(
         [lower > 0, lower == 0, upper < 0, upper == 0], [2 * lower, 1, 2 * upper, -1]
     )
+    for k in np.flatnonzero(inside == 0):
+        # Zero is no guess for a factor that switches the controls off, as a scaled final time does.
+        zeroed = ca.substitute(model.ode, model.v[k], 0)
+        inside[k] = ca.depends_on(model.ode, model.u) and not ca.depends_on(zeroed, model.u)
     statics = nearest("variable", (lower, upper), _middle(lower, upper, inside))
     if model.length is None and statics[0] <= model.start:
         statics[0] = min(model.start + 1, upper[0])
@@ -84,6 +90,8 @@ def reach(case: Case, rest: Array) -> Array:
     ends = np.where(case.final[0] == case.final[1], case.final[0], np.clip(0.0, *case.final))
     sizes[:count] = np.maximum(sizes[:count], np.abs(ends))
     sizes[dynamics.controls] = np.abs(np.nan_to_num(model.values["control"]))
+    radians = turns(case) / (2 * np.pi)
+    sizes[dynamics.controls] = np.where(radians > 0, radians, sizes[dynamics.controls])
     lower, upper = np.full(len(rest), -np.inf), np.full(len(rest), np.inf)
     for part, limits in (
         (slice(count), model.state_limits),

@@ -69,6 +69,10 @@ def json_columns(content: Any) -> list[Column]:
     return list(_flattened(content if isinstance(content, dict) else {"": content}))
 
 
+def npy_columns(data: bytes) -> list[Column]:
+    return list(_flattened({"": partial(np.load, io.BytesIO(data), allow_pickle=False)}))
+
+
 def npz_columns(data: bytes) -> list[Column]:
     try:
         if (

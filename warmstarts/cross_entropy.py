@@ -148,7 +148,7 @@ def cross_entropy(
     """
     began, case = time.perf_counter(), Case(problem, parameters)
     for what, value, options in (("basis", basis, DEGREES), ("mode", mode, _MODES)):
-        if value not in options:
+        if value not in tuple(options):
             raise ProblemError(unknown(what, value, options))
     random = np.random.default_rng(None if seed is None else whole_number(seed, "seed", least=0))
     stages = [whole_number(knots, "knots", least=2, most=MAX_KNOTS) - 1]
@@ -231,6 +231,8 @@ def cross_entropy(
     notes = [
         f"No sample met every constraint; the best misses by {best.violation:.1e}, relative."
     ] * (best.violation > 0)
+    if not best.converged and not notes:
+        notes.append(f"The last stage had not settled after {max_iterations} iterations.")
     if not all(kernel.compiled for kernel in population.kernels.values()):
         notes.append(
             "No C compiler could be used, so the rollouts ran in NumPy, which is much slower."

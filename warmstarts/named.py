@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
+from ..formulations import catalogue
 from ..formulations.errors import ProblemError, unknown
 from ..formulations.problem import Problem
 from .cross_entropy import cross_entropy
@@ -32,6 +34,21 @@ def settings_of(name: str) -> list[str]:
         for p in found
         if p.kind is p.KEYWORD_ONLY and p.name not in ("parameters", "progress", "seed")
     ]
+
+
+class _Accepted(Exception):
+    """Ends a trial run at its first step."""
+
+
+def refuse_bad_settings(name: str, settings: Mapping[str, Any]) -> None:
+    """Try the settings on a small problem, as far as the first step."""
+
+    def stop(*_: float) -> None:
+        raise _Accepted
+
+    if settings and name in METHODS:
+        with suppress(_Accepted):
+            make_warm_start(name, catalogue.load(catalogue.names()[0]), {}, 0, settings, stop)
 
 
 def make_warm_start(

@@ -58,7 +58,7 @@ def read_warm_start(
         if not found:
             raise InputError("it holds no numbers")
         series = read_series(found, case.model, None if columns is None else list(columns))
-        notes = [f"Not used: {', '.join(series.ignored)}."] * bool(series.ignored)
+        notes = list(series.notes)
         rollout = _rollout(case, series, notes)
     except InputError as error:
         raise InputError(f"Cannot read {path}: {str(error).rstrip('.')}.") from None
@@ -68,6 +68,8 @@ def read_warm_start(
 
 def _columns(data: bytes, path: PathLike, case: Case, decimal: str | None) -> list[Column]:
     """The content says what the format is, as names often do not."""
+    if data.startswith(b"\x93NUMPY"):
+        return array_files.npy_columns(data)
     if data.startswith(b"PK\x03\x04"):
         return array_files.npz_columns(data)
     version_4 = os.fspath(path).lower().endswith(".mat") and data[:4].count(0) >= 3

@@ -22,7 +22,8 @@ class Series:
     statics: dict[str, float]
     #: Where the first and the last time are in the file.
     ends: tuple[str, str]
-    ignored: list[str]
+    #: What was assumed or left out.
+    notes: list[str]
 
 
 def _named(columns: list[Column], model: Model, given: list[str] | None) -> list[Column]:
@@ -48,13 +49,18 @@ def _named(columns: list[Column], model: Model, given: list[str] | None) -> list
 
 
 def read_series(columns: list[Column], model: Model, given: list[str] | None) -> Series:
+    bare = given is None and not any(column.name for column in columns)
     columns = _named(columns, model, given)
+    listed = ", ".join(repr(column.name) for column in columns[:30])
+    notes = [f"It has no header, and is read as {listed}."] * bare
     matches = Headings(model).match([column.name for column in columns])
+    if [TIME] not in matches and not columns[0].name:  # as pandas writes an index with no name
+        matches[0] = [TIME]
+        notes.append("Its first column has no heading, and is read as the time.")
     clock = next(
         (column for column, entries in zip(columns, matches, strict=True) if entries == [TIME]),
         None,
     )
-    listed = ", ".join(repr(column.name) for column in columns[:30])
     if clock is None:
         raise InputError(f"it has no time: call that 't' or 'time'. It has {listed}")
     for name in model.names["control"]:
@@ -82,9 +88,10 @@ def read_series(columns: list[Column], model: Model, given: list[str] | None) ->
         for column, entries in zip(columns, matches, strict=True)
         if column.name and not entries
     ]
+    notes += [f"Not used: {', '.join(ignored)}."] * bool(ignored)
     ends = clock.place(order[0]), clock.place(order[-1])
     return Series(
-        times[order], {name: row[order] for name, row in values.items()}, statics, ends, ignored
+        times[order], {name: row[order] for name, row in values.items()}, statics, ends, notes
     )
 
 
@@ -121,6 +128,14 @@ def _order(times: Array, table: Array, clock: Column) -> Index:
     order = order[np.argsort(times[order], kind="stable")]
     _, firsts = np.unique(np.column_stack([times, table.T])[order], axis=0, return_index=True)
     order = order[np.sort(firsts)]
+    again = int(np.argmax(steps < 0)) + 1
+    whole = all(
+        part[0] == times.min() < part[-1] == times.max() for part in np.split(times, [again])
+    )
+    if whole and order.max() >= again:
+        raise InputError(
+            f"{clock.place(again)}: the time starts again, as if for a second run. Keep one run"
+        )
     repeats = np.flatnonzero(np.diff(times[order]) == 0)
     for k in repeats[1:][np.diff(repeats) == 1][:1]:
         raise InputError(

@@ -218,7 +218,8 @@ def _doubts(
     if not change < tolerance:
         notes.append(
             f"Its last relative change was {change:.1e}, above the tolerance of {tolerance:g}. "
-            f"Controls that enter linearly often keep it from settling."
+            "Controls that enter linearly, long horizons and unstable dynamics often keep it from "
+            "settling."
         )
     allowed = max(tolerance, 1e-4)
     if not abs(rollout.objective(case) - now.objective) <= allowed * sizes.objective:
@@ -258,6 +259,6 @@ def _refuse_out_of_reach(case: Case) -> None:
     for reason, names in obstacles.items():
         if names:
             raise ProblemError(
-                f"The sweep cannot solve '{model.name}': {reason.format(names[0])}. Use "
-                f"cross_entropy, or solve with no warm start."
+                f"The sweep cannot solve '{model.name}': {reason.format(names[0])}. "
+                "Solve it with no warm start, or from cross_entropy."
             )

@@ -108,6 +108,8 @@ def read_text_table(
         ]
 
     first = next((n for n, cells in body if len(cells) > 1 and _is_data(cells)), None)
+    if first is not None and not headers:
+        headers = _split_otherwise(lines, first, len(dict(body)[first]), is_known)
     if headers and (first is None or headers[0][0] < first):
         start, header = max(
             (row for row in headers if first is None or row[0] < first),
@@ -128,6 +130,21 @@ def read_text_table(
     while data and len(data[-1][1]) == 1 and not numerals.is_number(data[-1][1][0]):  # a footnote
         data.pop()
     return _columns(header, data, mark, delimiter)
+
+
+def _split_otherwise(
+    lines: list[tuple[int, str]], first: int, width: int, is_known: Callable[[str], bool]
+) -> list[_Row]:
+    """Headers with another delimiter than their data, as `numpy.savetxt` lets people write them."""
+    found = [
+        (number, _cells(line.lstrip("#%/ "), delimiter))
+        for number, line in lines[:200]
+        if number < first
+        for delimiter in _DELIMITERS
+    ]
+    return [
+        (n, cells) for n, cells in found if len(cells) == width and sum(map(is_known, cells)) >= 2
+    ]
 
 
 def _columns(header: list[str], data: list[_Row], mark: str | None, delimiter: str) -> list[Column]:

@@ -220,7 +220,8 @@ class Declaration:
                 raise refusal(
                     source,
                     f"it uses '{series.name}' at t = {time:g}, and only the two ends can be "
-                    f"singled out",
+                    "singled out. To fit or track data, put them in a Param indexed by time, and "
+                    "take an Integral of the squared difference",
                 )
         summed = any(symbol.element_hash() in self._integrals for symbol in symbols)
         first = bool(places) and not summed and all(time == self.clock.start for _, time in places)
