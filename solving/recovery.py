@@ -40,11 +40,13 @@ def search(session: Session, warm_start: Course | None) -> Candidate:
     for plan in _plans(session, warm_start):
         if any(_mesh_is_to_blame(result, plan) for result in results):
             continue
-        results.append(descend(session, plan))
-        if results[-1].check.passed:
-            best = off_saddles(session, results[-1], plan)
-            return in_lowest_valley(session, best, plan.options) if best.check.passed else best
-        hopeless = sum(r.run.status == INFEASIBLE or r.diverged for r in results) >= 3
+        result = descend(session, plan)
+        for test in (off_saddles, in_lowest_valley):
+            result = test(session, result, plan) if result.check.passed else result
+        if result.check.passed:
+            return result
+        results.append(result)
+        hopeless = sum(r.run.status == INFEASIBLE or r.diverged for r in results) >= 4
         if session.iterations > MAX_ITERATIONS or (
             hopeless and not any(r.run.converged and not r.diverged for r in results)
         ):

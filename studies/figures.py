@@ -105,7 +105,9 @@ def convergence(rows: list[Row], history: Callable[[Row], Any]) -> Any:
         panel.xaxis.get_major_locator().set_params(integer=True)
 
     return _panels(
-        grouped((row for row in rows if row["iterations"]), instance), "Convergence" + _left_out(rows), draw
+        grouped((row for row in rows if row["iterations"]), instance),
+        "Convergence" + _left_out(rows),
+        draw,
     )
 
 

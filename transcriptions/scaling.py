@@ -136,7 +136,7 @@ def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bo
     return Sizes(
         breaks,
         states=local[:, dynamics.states],
-        controls=local[0, dynamics.controls],
+        controls=local[:, dynamics.controls].max(axis=0),
         algebraics=local[:, dynamics.algebraics],
         statics=local[0, dynamics.statics],
         residuals=first_positive(terms[:, dynamics.residuals]),
@@ -181,6 +181,12 @@ def _variables(
     depth, trough, noise = (_ROUGH_DEPTH, 1, _ROUGH_NOISE) if rough else (DEPTH, 1e-30, NOISE)
     peak = seen.max(axis=0)
     local = np.tile(first_positive(np.maximum(peak, 0.1 * reach)), (len(seen), 1))
+    # A brief spike in a control must not make everything that it feeds count as large throughout.
+    controls = seen[:, dynamics.controls]
+    usual = 1e3 * np.maximum(reach[dynamics.controls], np.median(controls, axis=0))
+    local[:, dynamics.controls] = np.minimum(
+        local[:, dynamics.controls], np.maximum(controls, usual)
+    )
     floor = depth * np.maximum.accumulate(seen[:, states])
     # A trough from which the state returns decides when it does, and counts much deeper.
     returns = np.maximum.accumulate(seen[::-1, states])[::-1] > floor

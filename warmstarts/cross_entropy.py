@@ -158,9 +158,7 @@ def cross_entropy(
     controls = Piecewise.constant(guesser.controls())
     guess = guesser.attempt(controls, partial(guesser.simulated, controls))
     sizes = measure(case, guess, guess.states.breaks, guesser.reach, rough=True)
-    population = Population(
-        case, sizes, guesser.rest, whole_number(threads or os.cpu_count() or 1, "threads")
-    )
+    population = Population(guesser, sizes, whole_number(threads or os.cpu_count() or 1, "threads"))
     history: dict[str, list[float]] = {
         key: [] for key in ("objective", "elite", "deviation", "knots")
     }
@@ -189,7 +187,8 @@ def cross_entropy(
         )
         if not centre.size:
             raise ProblemError(f"Problem '{problem.name}' has nothing to decide.")
-        deviation = np.full(len(centre), 0.5 if last is None else 0.15)
+        # Repair leaves the values' overall scale free, so they may have drifted far above 1.
+        deviation = np.full(len(centre), 0.5) if last is None else 0.15 * np.abs(centre).clip(1)
         if steps is None:
             space.calibrate(ce.Normal(centre, deviation).draw(random, 8), size)
 

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 
 from ..formulations.algebraic import incidence
 from ..formulations.arrays import Array, Index, locate, midpoints
 from ..formulations.budgets import budget_limits
-from ..formulations.case import Case
 from ..formulations.evaluation import evaluate
 from ..formulations.model import stack
 from ..formulations.trajectory import observer
 from ..transcriptions.dynamics import Dynamics
+from ..transcriptions.guess import Guesser
 from ..transcriptions.scaling import Sizes
 from .kernel import PATH, SPENDING, Batch, Kernel, limited
 
@@ -35,9 +36,8 @@ class _Group:
 class Population:
     """Scores batches of policies. `sizes` say what a breach of each limit is relative to."""
 
-    def __init__(
-        self, case: Case, sizes: Sizes, rest: Array, threads: int, compiled: bool = True
-    ) -> None:
+    def __init__(self, guesser: Guesser, sizes: Sizes, threads: int, compiled: bool = True) -> None:
+        case, rest = guesser.case, guesser.rest
         self.case, self._sizes, self._threads = case, sizes, threads
         model, dynamics = case.model, case.model.derived(Dynamics)
         self._roots = rest[dynamics.algebraics][: model.z.numel()]
@@ -46,6 +46,16 @@ class Population:
         self._uses = incidence(model.rates, model.u).toarray()[1:] > 0
         dynamic = incidence(model.rates, stack([model.x, model.z])).toarray()[1:].any(axis=1)
         self._uses[~self._uses.any(axis=1)] = True  # it is spent through the states alone
+        # Scaling cannot balance a signed sum, but by shrinking it to nothing; a shift can.
+        signed = ((self._bounds[0] < self._rest) & (self._rest < self._bounds[1]))[:, 0]
+        self._shifted = np.array(
+            [
+                signed[uses].all() and ca.depends_on(rate, model.u) and ca.is_linear(rate, model.u)
+                for uses, rate in zip(self._uses, ca.vertsplit(model.rates)[1:], strict=True)
+            ],
+            dtype=bool,
+        )
+        self._shifts = guesser.reach[dynamics.controls]
         grids = {
             a.grid.tobytes(): a.grid for a in sorted(model.accounts, key=lambda a: len(a.grid))
         }
@@ -72,6 +82,9 @@ class Population:
                 sizes.path,
             ]
         )
+        # The guess may hardly move a state that has to swing out and back to meet a final value.
+        swings = np.maximum(size[:count], guesser.reach[:count] * ~case.nonnegative)
+        self._end_sizes = np.append(swings, sizes.boundary)
         # A state that cannot turn negative needs watching only at the end, for a run that blew up.
         lower[:count][case.nonnegative & (lower[:count] <= 0)] = -np.inf
         watched = tuple(np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist())
@@ -138,8 +151,9 @@ class Population:
         )
         lower[:count] = np.where(case.nonnegative, np.maximum(lower[:count], 0), lower[:count])
         found = np.column_stack([last[:count].T, values[:, 1:]])
-        size = np.append(self._sizes.states.max(axis=0)[:count], self._sizes.boundary)
-        return values[:, 0], (np.maximum(lower - found, found - upper).clip(0) / size).sum(axis=1)
+        # A sum of misses would have creases, in which independent draws stall.
+        misses = np.maximum(lower - found, found - upper).clip(0) / self._end_sizes
+        return values[:, 0], np.linalg.norm(misses, axis=1)
 
     def _walk(
         self, batch: Batch, state: Array, group: _Group, spent: Array, accuracy: float
@@ -171,7 +185,7 @@ class Population:
         rows: Index,
         accuracy: float,
     ) -> tuple[Array, Array, Array]:
-        """Scale each account's controls about their resting values, by the secant method."""
+        """Scale each account's controls about rest, or shift them, by the secant method."""
         part, accounts = batch.between(*pieces), self.case.model.accounts
         kernel = self.kernels[PATH if group.dynamic else SPENDING]
         credit = np.zeros((len(rows), state.shape[1]))
@@ -183,7 +197,7 @@ class Population:
         lower, upper = (side[rows, None] for side in self._limits)
         slack = accuracy * self._sizes.budgets[rows, None]
         drawn = [batch.controls[span, :, k] - self._rest[k] for k, span in enumerate(spans)]
-        factor = np.ones(credit.shape)
+        factor, shifted = np.ones(credit.shape), self._shifted[group.accounts]
         before, earlier = np.zeros(credit.shape), np.zeros(credit.shape)
         for trial in range(_MOST_TRIALS):
             final, totals = kernel(part, state, self._threads)
@@ -205,13 +219,15 @@ class Population:
                 neginf=-np.inf,
             )
             before, earlier = np.where(off, factor, before), np.where(off, spent, earlier)
-            factor = np.where(off, np.clip(factor + step, factor / 1e3, 30 * factor), factor)
+            scaled = np.clip(factor + step, factor / 1e3, 30 * factor)
+            moved = factor + (step.clip(-1e3, 1e3) if trial else 0.1)
+            factor = np.where(off, np.where(shifted[:, None], moved, scaled), factor)
             for k, span in enumerate(spans):
-                scaled = self._rest[k] + drawn[k] * factor[self._uses[group.accounts, k]].prod(
-                    axis=0
-                )
+                uses = self._uses[group.accounts, k]
+                shift = self._shifts[k] * (factor[uses & shifted] - 1).sum(axis=0)
+                repaired = self._rest[k] + drawn[k] * factor[uses & ~shifted].prod(axis=0) + shift
                 np.clip(
-                    scaled, self._bounds[0][k], self._bounds[1][k], out=batch.controls[span, :, k]
+                    repaired, self._bounds[0][k], self._bounds[1][k], out=batch.controls[span, :, k]
                 )
             if trial >= 6 and off.any(axis=0).mean() < 0.05:
                 slack = np.full(slack.shape, np.inf)  # the few that are left will rank last

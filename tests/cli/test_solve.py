@@ -123,3 +123,22 @@ def test_a_name_that_the_terminal_cannot_encode(tmp_path):
         command, capture_output=True, env={**os.environ, "PYTHONIOENCODING": "ascii"}
     )
     assert run.returncode == 0 and rb"\u03b2-model: verified" in run.stdout
+
+
+def test_a_flag_takes_true_or_false_in_any_case(tmp_path, capsys):
+    path = tmp_path / "model.py"
+    path.write_text(MODEL.replace("horizon=2):", "long=True):\n    horizon = 4 if long else 2"))
+    assert main(["solve", str(path), "--set", "long=False", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(1 / 2)
+    assert main(["solve", str(path), "--set", "long=no"]) == 2
+    assert "must be true or false" in capsys.readouterr().err
+
+
+def test_each_model_gets_the_modules_of_its_own_folder(tmp_path, capsys):
+    for horizon in (2, 4):
+        (folder := tmp_path / str(horizon)).mkdir()
+        (folder / "numbers_of_mine.py").write_text(f"HORIZON = {horizon}")
+        model = "from numbers_of_mine import HORIZON" + MODEL.replace("=2)", "=HORIZON)")
+        (folder / "model.py").write_text(model)
+        assert main(["solve", str(folder / "model.py"), "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(1 / horizon)

@@ -367,3 +367,16 @@ def test_translation_agrees_with_pyomos_own_evaluation(tree, a, b):
     assert float(ca.Function("f", [x], [result])([a, b, 0.6])) == pytest.approx(
         expected, rel=1e-7, abs=1e-9
     )
+
+
+def test_a_scaled_final_time_needs_no_value_and_no_bound():
+    m = pyo.ConcreteModel()
+    m.t, m.tf = dae.ContinuousSet(bounds=(0, 1)), pyo.Var()
+    m.x, m.v, m.a = pyo.Var(m.t), pyo.Var(m.t, bounds=(0, None)), pyo.Var(m.t, bounds=(-3, 1))
+    m.dx, m.dv = dae.DerivativeVar(m.x), dae.DerivativeVar(m.v)
+    m.move = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.tf * m.v[t])
+    m.push = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == m.tf * m.a[t])
+    for variable, value in ((m.x[0], 0), (m.x[1], 100), (m.v[0], 0), (m.v[1], 0)):
+        variable.fix(value)
+    m.time = pyo.Objective(expr=m.tf)
+    assert ok.solve(ok.from_pyomo(m)).objective == pytest.approx(math.sqrt(800 / 3), rel=1e-6)

@@ -222,6 +222,12 @@ def test_multistart_finds_both_wells_and_names_stay_text(folder):
         ('problems = ["si"]\n[parameters]\nbudgett = [1]', "Did you mean 'budget'"),
         ('problems = ["si"]\n[parameters]\nseeds = [1]', "before that heading"),
         ('problems = ["m.py"]\n[parameters]\ngaol = [1]', "Did you mean 'goal'"),
+        ('problems = ["si"]\nwarm_starts = [{ name = "ce", basis = "cubik" }]', "mean 'cubic'"),
+        (
+            'problems = ["si"]\nsolvers = [{ name = "ipopt", options = { tol = [1] } }]',
+            "one number",
+        ),
+        ('problems = [{ name = "si", set = { mu = 1 } }]\n[parameters]\nmu = [2]', "both in 'set'"),
         ('problems = ["si", "si"]', "si is listed twice"),
         ('problems = ["si"]\nversion = 2', "version 1, not 2"),
         ("problems = [", "not valid TOML"),

@@ -133,3 +133,21 @@ def test_the_routing_problem():
         for k, t in enumerate(trips)
     ]
     assert np.take(costs, served).mean() == pytest.approx(found.score, rel=0.005)
+
+
+def test_a_signed_budget_is_balanced_and_not_shrunk_to_nothing():
+    p, x, u = scalar(2)
+    p.ode(x, u - x)
+    p.minimize(running=x**2 + u**2)
+    p.budget("net", u, equals=0)
+    start = ok.cross_entropy(p)
+    assert start.budgets["net"].spent == pytest.approx(0, abs=1e-7)
+    assert start.objective == pytest.approx(ok.solve(p).objective, rel=1e-2)
+
+
+def test_later_stages_still_search_after_repair_has_let_the_scale_drift():
+    p, x, u = scalar(3, lower=0, hold=0.5)
+    p.ode(x, (0.5 - u) * x)
+    p.minimize(running=x + 0.1 * u**2)
+    p.budget("yearly", u, at_most=[0.5, 0, 2], every=1)
+    assert ok.cross_entropy(p).objective == pytest.approx(ok.solve(p).objective, rel=1e-3)

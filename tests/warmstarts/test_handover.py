@@ -80,3 +80,18 @@ def test_a_presolve_saves_iterations_on_the_mesh_and_changes_no_result(method):
     assert quick.objective == pytest.approx(plain.objective, rel=1e-8)
     limited = ok.solve(p, method(240), options={"max_iter": 2}, throw=False)
     assert [attempt.intervals for attempt in limited.attempts] == [240]
+
+
+@pytest.mark.parametrize("budget", [1, 3, 10])
+def test_a_start_at_another_budget_costs_no_more_than_about_a_cold_one(method, budget):
+    p = ok.Problem("two", 3)
+    x, u = p.state("x", [1, 2]), p.control("u", lower=0, upper=[1, 2])
+    p.ode(x, (0.3 - u) * x)
+    p.minimize(running=x[0] + x[1] + 0.2 * (u[0] ** 2 + u[1] ** 2))
+    p.budget("total", u[0] + u[1], at_most=p.parameter("budget", 2))
+    cold, warm = (
+        ok.solve(p, method(60), parameters={"budget": budget}, warm_start=start)
+        for start in (None, ok.solve(p, method(60)))
+    )
+    assert warm.iterations <= cold.iterations + 3
+    assert warm.objective == pytest.approx(cold.objective, rel=1e-8)

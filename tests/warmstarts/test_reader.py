@@ -197,3 +197,24 @@ def test_the_command_with_each_kind_of_start(name, start, capsys):
     assert main(["solve", name, "--warm-start", start, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["warm_start"]["objective"] == pytest.approx(result["objective"], rel=0.01)
+
+
+@pytest.mark.parametrize("header, delimiter", [("t,v,u", " "), ("t v u", ",")])
+def test_a_header_with_another_delimiter_than_its_data(tmp_path, header, delimiter):
+    np.savetxt(tmp_path / "a.txt", np.transpose([T, V, U]), header=header, delimiter=delimiter)
+    start = ok.read_warm_start(tmp_path / "a.txt", problem())
+    assert (start["u"](1.5), start["v"](1.5)) == pytest.approx((U[3], V[3]))
+
+
+def test_columns_that_are_read_by_position_leave_a_note(tmp_path):
+    np.save(tmp_path / "bare.npy", np.transpose([T, U, V]))
+    (tmp_path / "index.csv").write_text(CLEAN[1:])
+    for name, note in (("bare.npy", "no header"), ("index.csv", "read as the time")):
+        start = ok.read_warm_start(tmp_path / name, problem())
+        assert start["u"](1.5) == pytest.approx(U[3]) and note in start.notes[0]
+
+
+def test_two_runs_in_one_file_are_refused(tmp_path):
+    (tmp_path / "two.csv").write_text(CLEAN + HEAD + "0,1,1\n1,1,1\n2,1,1\n")
+    with pytest.raises(ok.InputError, match="line 8: the time starts again"):
+        ok.read_warm_start(tmp_path / "two.csv", problem())
