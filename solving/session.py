@@ -36,6 +36,10 @@ _LIMITS = {
 }
 
 
+#: IPOPT's first shift of the Hessian, which is enough where the objective is merely flat.
+_FLAT = 1e-4
+
+
 @dataclass(frozen=True)
 class Attempt:
     """One NLP solve: why it was made, on how many intervals, and how it ended."""
@@ -195,7 +199,7 @@ class Session:
         if self.report is not None:
             self.report(self.attempts[-1])
         if run.iterations:
-            self.convex = run.shift == 0
+            self.convex = run.shift <= _FLAT
         if nlp.case is self.case:
             self.last = candidate
         self.watch.check()
