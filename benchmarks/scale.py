@@ -33,7 +33,9 @@ def solved(
     ok.solve(ok.catalogue.load("si"), METHODS[method](30))
     before, marks = peak_megabytes(), []
     s = ok.solve(
-        ok.catalogue.load(name, **settings), METHODS[method](intervals), progress=marks.append
+        ok.catalogue.load(name, **settings),
+        METHODS[method](intervals, presolve=False),
+        progress=marks.append,
     )
     return (
         s.seconds,

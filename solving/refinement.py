@@ -80,12 +80,13 @@ def _badly_scaled(session: Session, candidate: Candidate) -> bool:
         loose = (
             nlp.sizes.swing > 100 * found.swing or (nlp.sizes.controls > 1e3 * found.controls).any()
         )
+        woken = (found.effects > 1e3 * nlp.sizes.effects + 1e-6).any()
         tags = nlp.program.rows
         values = nlp.constraints(candidate.run.iterate.x)
         left = (
             np.abs(values - np.clip(values, nlp.cl, nlp.cu)) * (nlp.row_sizes / found.of(tags))[1:]
         )
-        return bool(loose or candidate.outgrown or left.max() > session.method.tolerance)
+        return bool(loose or woken or candidate.outgrown or left.max() > session.method.tolerance)
 
 
 def _advance(
@@ -97,7 +98,9 @@ def _advance(
         nlp = session.build(last.method, mesh, path, rough=False)
         with session.watch.timing("build"):
             start = handover.warm(nlp, path)
-        candidate = session.solve(last.method, nlp, start, reason, {"max_iter": 150, **options})
+        candidate = session.solve(
+            last.method, nlp, start, reason, {"max_iter": 150, **options}, refining=True
+        )
         if candidate.run.converged:
             return candidate
     with session.watch.timing("build"):

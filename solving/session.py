@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from ..transcriptions.scaling import Sizes, measure
 from .check import Check
 from .estimate import Estimate, estimate
 from .handover import Start
+from .idle import without_idle
 from .run import Run
 from .solver import Solver
 from .watch import Stopped, Watch
@@ -38,6 +39,8 @@ _LIMITS = {
 
 #: IPOPT's first shift of the Hessian, which is enough where the objective is merely flat.
 _FLAT = 1e-4
+#: Influences, as multiples of the solver's tolerance, below which a control is fixed.
+_IDLE, _IDLE_WHEN_REFINING = 10, 3e4
 
 
 @dataclass(frozen=True)
@@ -176,13 +179,20 @@ class Session:
         start: Start,
         reason: str,
         extra: Mapping[str, Any] | None = None,
+        refining: bool = False,
     ) -> Candidate:
-        """One run of the solver. Raises `Stopped` after keeping its last iterate, if time is up."""
-        accuracy = {"tol": min(1e-8, 1e-2 * self.method.tolerance)}
-        options = self.solver.settings({**accuracy, **start[1], **(extra or {})})
+        """One run of the solver. Raises `Stopped` after keeping its last iterate, if time is up.
+
+        Controls that make no difference are fixed. When `refining`, so are those whose difference
+        the mesh before has caught well enough.
+        """
+        tol = min(1e-8, 1e-2 * self.method.tolerance)
+        options = self.solver.settings({"tol": tol, **start[1], **(extra or {})})
+        idle = nlp.sizes.effects < (_IDLE_WHEN_REFINING if refining else _IDLE) * tol
         before = self.watch.seconds["solve"]
         with self.watch.timing("solve"):
-            run = self.solver.run(nlp, start[0], options, lambda: self.watch.reason)
+            solver = partial(self.solver.run, settings=options, stop=lambda: self.watch.reason)
+            run = without_idle(nlp, start[0], idle, solver)
         seconds = self.watch.seconds["solve"] - before
         candidate = Candidate(method, nlp, run, self.guesser)
         factor = nlp.case.model.sign * float(nlp.row_sizes[0])

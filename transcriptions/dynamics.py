@@ -83,6 +83,11 @@ class Dynamics:
         return Smooth(stack(model.ends[:-1]), ca.SX(0, 1), model.p, output)
 
     @cached_property
+    def at_ends(self) -> Mask:
+        """The states whose final values the terminal cost or a boundary constraint uses."""
+        return np.asarray(incidence(self.ends.output, self.model.x).sum(axis=0) > 0)
+
+    @cached_property
     def path_uses(self) -> Mask:
         """For each path constraint, which of the node's variables it uses, and lastly time."""
         return incidence(self.model.path.body, stack([self.local, self.model.tau])).toarray() > 0

@@ -21,6 +21,7 @@ from ..formulations.rollout import by_period
 from ..formulations.trajectory import Trajectory
 from .assembly import Role, Tags
 from .dynamics import Dynamics
+from .influence import NEGLIGIBLE, influence
 from .smooth import Smooth
 
 #: A quantity counts as at least this share of what the terms of its equation could make it.
@@ -28,7 +29,7 @@ from .smooth import Smooth
 NOISE = 1e-4
 #: A decaying state keeps its relative accuracy down to this share of its highest value so far.
 DEPTH = 1e-15
-_ROUGH_DEPTH, _ROUGH_NOISE = 1e-3, 1e-2
+_ROUGH_DEPTH, _ROUGH_NOISE, _ROUGH_NEGLIGIBLE = 1e-3, 1e-2, 1e-6
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Sizes:
     """`states`, `algebraics`, `residuals` and `rates` have a row for each interval of `breaks`.
 
     `objective` is what its errors are relative to. `swing` is what it is scaled by, which leaves
-    out any constant part. `decay` is the rate at which each state forgets an error.
+    out any constant part. `decay` is the rate at which each state forgets an error. `effects`
+    are the controls' influences.
     """
 
     breaks: Array
@@ -52,6 +54,7 @@ class Sizes:
     decay: Array
     objective: float
     swing: float
+    effects: Array
 
     def of(self, tags: Tags) -> Array:
         """The size of each variable or row."""
@@ -121,7 +124,12 @@ def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bo
     sensitivity = _Sensitivity(
         dynamics.direct, nodes[:, 1], midpoints(breaks)[:, None], case.parameters
     )
-    local = _variables(case, _finite(nodes).max(axis=1), sensitivity, reach, rough)
+    seen, totals = _finite(nodes).max(axis=1), values.mean(axis=(0, 1))
+    # A control at zero still has the effect that it could have.
+    moved = np.where(np.arange(seen.shape[1]) < dynamics.states.stop, seen, np.maximum(seen, reach))
+    shares, effects = influence(case, sensitivity.entries, moved, totals)
+    slight = np.where(shares > 0, (_ROUGH_NEGLIGIBLE if rough else NEGLIGIBLE) / shares, 0)
+    local = _variables(case, seen, slight, sensitivity, reach, rough)
     terms = sensitivity.terms(local)
 
     widths = np.diff(breaks)[:, None]
@@ -144,6 +152,7 @@ def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bo
         path=first_positive(path_terms.max(axis=0), path_values.max(axis=(0, 1))),
         boundary=first_positive(end_terms[1:], end_values[1:]),
         budgets=_budgets(case, *(by_period(case.model, breaks, a) for a in (rates, could))),
+        effects=effects,
         decay=sensitivity.decay[:, dynamics.ode],
         objective=float(first_positive(max(magnitude, noise * swing))),
         swing=float(first_positive(np.clip(magnitude, 0.01 * swing, swing), magnitude)),
@@ -173,9 +182,12 @@ def _at_ends(case: Case, nodes: Array, sizes: Array) -> tuple[Array, Array]:
 
 
 def _variables(
-    case: Case, seen: Array, sensitivity: _Sensitivity, reach: Array, rough: bool
+    case: Case, seen: Array, slight: Array, sensitivity: _Sensitivity, reach: Array, rough: bool
 ) -> Array:
-    """Sizes of a node's variables on each interval, given the largest values `seen` there."""
+    """Sizes of a node's variables on each interval, given the largest values `seen` there.
+
+    A state is `slight` by the factor that it would have to grow by to matter.
+    """
     dynamics = case.model.derived(Dynamics)
     states, count = dynamics.states, case.model.x.numel()
     depth, trough, noise = (_ROUGH_DEPTH, 1, _ROUGH_NOISE) if rough else (DEPTH, 1e-30, NOISE)
@@ -195,7 +207,7 @@ def _variables(
     signed = ~np.tile(case.nonnegative, dynamics.copies)
     diagonal = (sensitivity.rows == sensitivity.columns) & (sensitivity.rows < states.stop)
     relaxation = np.maximum(sensitivity.total(diagonal)[:, states], 1)
-    local[:, states] = own
+    local[:, states] = own = np.where(slight > 1, peak[states] * slight, own)
     for _ in range(3):
         inflow = (
             sensitivity.total(local[:, sensitivity.columns] * ~diagonal)[:, states] / relaxation

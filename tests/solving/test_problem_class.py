@@ -204,3 +204,28 @@ def test_units_do_not_change_a_boundary_value_problem(metres, seconds, force, me
     p.ode([x, v], [v, u / force * metres / seconds**2])
     p.minimize(running=u**2 / 2)
     assert ok.solve(p, method()).objective / (force**2 * seconds) == pytest.approx(4, rel=1e-5)
+
+
+def test_patches_that_the_epidemic_never_reaches_change_nothing(method):
+    """States are shares of the whole ring, so the objective falls in proportion to its length."""
+    short, long = (
+        ok.solve(ok.catalogue.load("patches-mobility", patches=count, topology="ring"), method())
+        for count in (5, 10)
+    )
+    assert 2 * long.objective == pytest.approx(short.objective, rel=1e-5)
+    assert long.budgets["spend"].spent == pytest.approx(2 * [10, 5, 2, 7, 10], rel=1e-6)
+    assert np.ptp(long["u"](np.linspace(0, 25, 101))[5]) < 1e-6
+    assert abs(long.budgets["spend"].shadow_price[5]) < 1e-12
+
+
+def test_a_tiny_state_that_seeds_a_large_one_keeps_its_relative_accuracy(method):
+    p = ok.Problem("seed", 1)
+    seed, x, u = p.state("seed", 0), p.state("x", 0), p.control("u", lower=0)
+    p.ode([seed, x], [1e-12 * (1 + u), 30 * x + seed])
+    p.minimize(running=(u - 1) ** 2, terminal=x)
+    s = ok.solve(p, method())
+    gain = 1e-12 * (np.exp(30 * (1 - np.linspace(0, 1, 200_001))) - 1) / 30
+    best = 1 - gain / 2
+    assert s.objective == pytest.approx(
+        np.trapezoid(gain**2 / 4 + gain * (1 + best), dx=5e-6), rel=2e-6
+    )

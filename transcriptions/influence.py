@@ -1,0 +1,58 @@
+"""Which states and controls can make no difference along a path.
+
+Far along a chain of compartments that start empty, values such as 1e-100 are of no use to resolve,
+and the controls that act on them are left undetermined.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..formulations.arrays import Array
+from ..formulations.case import Case
+from .dynamics import Dynamics
+
+#: The share of the objective, or of anything with a limit, that makes no difference.
+NEGLIGIBLE = 3e-8
+#: Unless some state has less influence than this, every control counts in full.
+_WEAK = 1e-3
+
+
+def influence(case: Case, slopes: Array, seen: Array, totals: Array) -> tuple[Array, Array]:
+    """The influence of each state and of each control, where 1 is full.
+
+    A state that starts at zero has the largest share that it ever has, through any chain of
+    others, in the objective, in a limit, or in a state that counts anyway. On each interval,
+    `slopes` are the magnitudes of a node's Jacobian, and `seen` those of its variables. `totals`
+    are the mean magnitudes of its outputs.
+    """
+    model, dynamics = case.model, case.model.derived(Dynamics)
+    count, controls = dynamics.states.stop, dynamics.controls
+    empty = (case.initial[0] == 0) & (case.initial[1] == 0)
+    if not empty.any():
+        return np.ones(count), np.ones(controls.stop - count)
+    empty &= np.isinf(case.bounds(model.final_limits)).all(axis=0) & ~dynamics.at_ends
+    rows, columns = dynamics.direct.jacobian_pattern
+    sizes = np.column_stack([seen[:, :count], np.tile(totals[count:], (len(seen), 1))])
+    shares = np.minimum(np.nan_to_num(slopes * seen[:, columns] / sizes[:, rows]).max(axis=0), 1)
+
+    weights = np.append(~np.tile(empty, dynamics.copies), np.ones(len(totals) - count))
+    state = columns < count
+    for _ in range(count):
+        before = weights.copy()
+        np.maximum.at(weights, columns[state], (before[rows] * shares)[state])
+        if np.array_equal(weights, before):
+            break
+
+    if not ((weights[:count] > 0) & (weights[:count] < _WEAK)).any():
+        return weights[:count], np.ones(controls.stop - count)
+
+    # A control that acts on a state with no influence at all, such as a tally, counts in full.
+    budget = (rows > dynamics.rates.start) & (rows < dynamics.rates.stop)
+    effects = np.where(weights[rows] > 0, weights[rows] * shares, shares) * ~budget
+    counts = np.ones(seen.shape[1])
+    counts[controls] = np.bincount(columns, effects, len(counts))[controls]
+    # It counts for as much as anything that it shares a budget with.
+    for row in 2 * np.unique(rows[budget]).tolist():
+        counts[columns[rows == row]] = counts[columns[rows == row]].max()
+    return weights[:count], counts[controls]
