@@ -26,7 +26,7 @@ from .estimate import Estimate, estimate
 from .handover import Start
 from .idle import without_idle
 from .run import Run
-from .solver import Solver
+from .solver import Solver, ordering
 from .watch import Stopped, Watch
 
 #: Where the user has set one of these options, reaching it ends the whole solve.
@@ -187,7 +187,7 @@ class Session:
         the mesh before has caught well enough.
         """
         tol = min(1e-8, 1e-2 * self.method.tolerance)
-        options = self.solver.settings({"tol": tol, **start[1], **(extra or {})})
+        options = self.solver.settings({"tol": tol, **ordering(nlp), **start[1], **(extra or {})})
         idle = nlp.sizes.effects < (_IDLE_WHEN_REFINING if refining else _IDLE) * tol
         before = self.watch.seconds["solve"]
         with self.watch.timing("solve"):

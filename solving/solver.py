@@ -32,9 +32,8 @@ IPOPT: dict[str, Any] = {
     # MUMPS can crash on a NaN.
     "check_derivatives_for_naninf": "yes",
     "mu_strategy": "adaptive",
-    # Minimum degree that sets dense rows (budgets, a free final time) aside. MUMPS's own scaling
-    # would repeat ours, and its default workspace costs more to clear than to use.
-    "mumps_pivot_order": 6,
+    # MUMPS's own scaling would repeat ours, and its default workspace costs more to clear than
+    # to use.
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_mem_percent": 100,
@@ -58,6 +57,21 @@ OTHERS: dict[str, dict[str, Any]] = {
         },
     },
 }
+
+
+_AMD, _QAMD = 0, 6
+
+
+def ordering(nlp: ScaledNLP) -> dict[str, int]:
+    """The option that orders MUMPS's pivots.
+
+    Minimum degree (AMD) keeps the factors in proportion to the mesh, but takes time in the square
+    of the longest row or column, such as a budget or a free final time. Where that would exceed
+    an iteration's time, its variant QAMD sets those aside, at the price of larger factors.
+    """
+    rows, columns = nlp.jacobianstructure()
+    longest = max(int(np.bincount(line, minlength=1).max()) for line in (rows, columns))
+    return {"mumps_pivot_order": _QAMD if longest**2 > 250 * len(rows) else _AMD}
 
 
 @cache

@@ -153,3 +153,12 @@ def test_threads_take_turns():
 
 def test_the_control_at_the_uncollocated_end_is_extrapolated():
     assert ok.solve(regulator(), ok.LGR(20))["u"](0) == pytest.approx(-np.tanh(2), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "intervals", "expected"), [("si", 50, 0), ("si", 1_000, 6), ("sica", 1_000, 0)]
+)
+def test_only_a_very_long_row_changes_the_pivot_order(name, intervals, expected):
+    s = ok.solve(ok.catalogue.load(name), ok.LGR(intervals, presolve=False))
+    assert s.options["mumps_pivot_order"] == expected
+    assert s.objective == pytest.approx(ok.catalogue.reference(name), rel=2e-6)
