@@ -77,7 +77,9 @@ def _presolved(session: Session, plan: Plan) -> Candidate | None:
     coarse = Mesh.even(case.grid, max(len(plan.mesh) // 6, 8), min(method.order, 3))
     if 2 * len(coarse) < len(plan.mesh):
         coarse = _following(session, method, plan.guess, coarse)
-    if 2 * len(coarse) >= len(plan.mesh):
+    if 2 * len(coarse) >= len(plan.mesh):  # as with holds or periods on most intervals
+        coarse = Mesh(coarse.points, np.minimum(coarse.orders, 2))
+    if 2 * method.nonzeros(case.model, coarse) >= size:
         return None
     nlp = session.build(method, coarse, plan.guess, rough=True)
     rough = session.solve(method, nlp, handover.cold(nlp), f"{plan.reason}, presolve", _ROUGHLY)

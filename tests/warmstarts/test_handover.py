@@ -82,6 +82,14 @@ def test_a_presolve_saves_iterations_on_the_mesh_and_changes_no_result(method):
     assert [attempt.intervals for attempt in limited.attempts] == [240]
 
 
+def test_a_presolve_lowers_the_degree_where_every_interval_is_a_period():
+    p = ok.catalogue.load("msm-prep")
+    quick, plain = (ok.solve(p, ok.LGR(50, presolve=flag)) for flag in (True, False))
+    assert [attempt.intervals for attempt in quick.attempts] == [50, 50]
+    assert quick.attempts[1].iterations < plain.iterations / 2
+    assert quick.objective == pytest.approx(plain.objective, rel=1e-8)
+
+
 @pytest.mark.parametrize("budget", [1, 3, 10])
 def test_a_start_at_another_budget_costs_no_more_than_about_a_cold_one(method, budget):
     p = ok.Problem("two", 3)
