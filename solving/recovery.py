@@ -51,9 +51,13 @@ def search(session: Session, warm_start: Course | None) -> Candidate:
             hopeless and not any(r.run.converged and not r.diverged for r in results)
         ):
             break
-    return min(
-        results, key=lambda r: (not r.run.converged, r.run.status != INFEASIBLE, not r.diverged)
-    )
+    return min(results, key=_remoteness)
+
+
+def _remoteness(result: Candidate) -> tuple[bool, bool, bool, float]:
+    """Orders failures: those that tell most come first, and then those nearest to passing."""
+    run = result.run
+    return not run.converged, run.status != INFEASIBLE, not result.diverged, result.check.worst
 
 
 def _mesh_is_to_blame(result: Candidate, plan: Plan) -> bool:
