@@ -67,6 +67,11 @@ class Case:
         return nonnegative_states(self.model, self.parameters, self.lower, self.upper)
 
     @property
+    def empty(self) -> Mask:
+        """The states that start at zero."""
+        return np.asarray((self.initial[0] == 0) & (self.initial[1] == 0))
+
+    @property
     def limits_path(self) -> bool:
         """Whether the path has any limit that the dynamics do not keep by themselves."""
         lower, upper = self.bounds(self.model.state_limits)

@@ -28,15 +28,15 @@ def influence(case: Case, slopes: Array, seen: Array, totals: Array) -> tuple[Ar
     """
     model, dynamics = case.model, case.model.derived(Dynamics)
     count, controls = dynamics.states.stop, dynamics.controls
-    empty = (case.initial[0] == 0) & (case.initial[1] == 0)
-    if not empty.any():
+    if not case.empty.any():
         return np.ones(count), np.ones(controls.stop - count)
-    empty &= np.isinf(case.bounds(model.final_limits)).all(axis=0) & ~dynamics.at_ends
+    empty = case.empty & np.isinf(case.bounds(model.final_limits)).all(axis=0) & ~dynamics.at_ends
     rows, columns = dynamics.direct.jacobian_pattern
     sizes = np.column_stack([seen[:, :count], np.tile(totals[count:], (len(seen), 1))])
     shares = np.minimum(np.nan_to_num(slopes * seen[:, columns] / sizes[:, rows]).max(axis=0), 1)
 
-    weights = np.append(~np.tile(empty, dynamics.copies), np.ones(len(totals) - count))
+    weights = np.ones(len(totals))
+    weights[:count] = ~np.tile(empty, dynamics.copies)
     state = columns < count
     for _ in range(count):
         before = weights.copy()

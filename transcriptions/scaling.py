@@ -27,7 +27,7 @@ from .smooth import Smooth
 #: A quantity counts as at least this share of what the terms of its equation could make it.
 #: Below that, it is the difference of larger terms, or the noise of a control on its bound.
 NOISE = 1e-4
-#: A decaying state keeps its relative accuracy down to this share of its highest value so far.
+#: A state that decays, or rises from zero, keeps its relative accuracy to this share of its peak.
 DEPTH = 1e-15
 _ROUGH_DEPTH, _ROUGH_NOISE, _ROUGH_NEGLIGIBLE = 1e-3, 1e-2, 1e-6
 
@@ -203,6 +203,7 @@ def _variables(
     # A trough from which the state returns decides when it does, and counts much deeper.
     returns = np.maximum.accumulate(seen[::-1, states])[::-1] > floor
     own = np.maximum(seen[:, states], floor * np.where(returns, trough, 1))
+    own = np.where(np.tile(case.empty, dynamics.copies), _rising(own), own)
     # A state that can change sign passes through zero, where relative accuracy means nothing.
     signed = ~np.tile(case.nonnegative, dynamics.copies)
     diagonal = (sensitivity.rows == sensitivity.columns) & (sensitivity.rows < states.stop)
@@ -222,6 +223,16 @@ def _variables(
         np.maximum(inner, 1e-3 * inner.max(axis=0)), reach[dynamics.algebraics]
     )
     return local
+
+
+def _rising(sizes: Array) -> Array:
+    """Sizes by interval, for states that start at zero.
+
+    Far along a chain, such a state's first values are the simulation's noise, and some are zero.
+    Until it has risen to `DEPTH` of its peak, it counts as its first size beyond that.
+    """
+    first = np.argmax(sizes >= DEPTH * sizes.max(axis=0), axis=0)
+    return np.take_along_axis(sizes, np.maximum(np.arange(len(sizes))[:, None], first), axis=0)
 
 
 @cache
