@@ -16,7 +16,7 @@ from pathlib import Path
 
 from ..formulations.files import atomic, write_text
 
-_FLAGS = ("-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
+_FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
 
 
 def cache_folder() -> Path:
