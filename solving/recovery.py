@@ -55,7 +55,7 @@ def search(session: Session, warm_start: Course | None) -> Candidate:
 
 
 def _remoteness(result: Candidate) -> tuple[bool, bool, bool, float]:
-    """Orders failures: those that tell most come first, and then those nearest to passing."""
+    """Orders failures: those that tell most come first, and then those with the least error."""
     run = result.run
     return not run.converged, run.status != INFEASIBLE, not result.diverged, result.check.worst
 
