@@ -18,8 +18,18 @@ Mask: TypeAlias = NDArray[np.bool_]
 Expression: TypeAlias = Any
 
 
+def refuse_masked(value: object, what: str) -> None:
+    """Raise if `value` has masked entries, whose hidden numbers NumPy would take for data."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            refuse_masked(item, what)
+    elif type(value) is not np.ndarray and isinstance(value, np.ndarray) and np.ma.is_masked(value):
+        raise ProblemError(f"{what} cannot have masked entries. Leave them out, or fill them in.")
+
+
 def finite_array(value: object, what: str) -> Array:
     """`value` as an array of finite floats."""
+    refuse_masked(value, what)
     try:
         given = np.asarray(value)
         if given.dtype.kind not in "iufO":

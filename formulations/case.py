@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from .anatomy import Anatomy, Watched
 from .arrays import Array, Index, Mask, finite_array, merge_points
 from .errors import ProblemError, unknown
 from .evaluation import evaluate, make_function
-from .kinks import kinks
+from .features import MAX_SWITCHES, Features, Inputs, TooManySwitches, find_features
+from .instants import refuse_instants
 from .model import Model, stack
 from .positivity import nonnegative_states
 from .problem import Problem
@@ -36,13 +39,22 @@ class Case:
                 f"Expected an ocpkit Problem, not {type(problem).__name__}. "
                 "A Pyomo model goes through ocpkit.from_pyomo first."
             )
-        self.model = model = problem.model()
-        self.parameters = _parameter_values(model, parameters or {})
+        self._set(problem.model(), _parameter_values(problem.model(), parameters or {}))
+
+    def at(self, parameters: Array) -> Case:
+        """The same model at other parameter values."""
+        other = object.__new__(Case)
+        other._set(self.model, parameters)
+        return other
+
+    def _set(self, model: Model, parameters: Array) -> None:
+        self.model, self.parameters = model, parameters
         self.lower, self.upper = evaluate(model.derived(limit_function), self.parameters)
         refuse_crossed(self.lower, self.upper, model.limits.labels)
         #: The limits of the states at each end: each end's own, within the state's bounds.
         self.initial = self._within_bounds(model.initial_limits)
         self.final = self._within_bounds(model.final_limits)
+        self._moving: dict[bytes, Features] = {}
 
     def bounds(self, limits: Index) -> tuple[Array, Array]:
         return self.lower[limits], self.upper[limits]
@@ -84,8 +96,48 @@ class Case:
 
     @cached_property
     def grid(self) -> Array:
-        """The points that any mesh or simulation must stop at."""
-        return merge_points(self.model.grid, kinks(self.model, self.parameters))
+        """The points that any mesh or simulation must stop at, whatever is decided."""
+        return merge_points(self.model.grid, self.fixed_features.switches)
+
+    @cached_property
+    def fixed_features(self) -> Features:
+        """The switches and the peaks of the functions of time that no decision moves."""
+        statics = np.zeros(self.model.v.numel())
+        return self._features(self.model.derived(Anatomy).fixed, statics, self.model.grid)
+
+    def moving_features(self, statics: Array) -> Features:
+        """Those that static decisions move. With a free horizon, that is all of them."""
+        anatomy, key = self.model.derived(Anatomy), statics.tobytes()
+        if key not in self._moving:
+            knots = anatomy.knots(self.duration(statics))
+            found = self._features(anatomy.moving, statics, merge_points(self.grid, knots))
+            if self.model.length is None:
+                found = replace(
+                    found, stops=np.append(found.stops, knots[(knots > 0) & (knots < 1)])
+                )
+            self._moving = {key: found}
+        return self._moving[key]
+
+    def stops(self, statics: Array) -> Array:
+        """The points at which a simulation restarts, so that it steps over no function of time."""
+        moving = self.moving_features(statics).points
+        return merge_points(self.grid, self.fixed_features.stops, moving)
+
+    def inputs(self, statics: Array) -> Inputs:
+        return Inputs(self.model.derived(Anatomy), self.parameters, statics, self.duration(statics))
+
+    def _features(self, watched: Watched | None, statics: Array, breaks: Array) -> Features:
+        if watched is None:
+            return Features()
+        inputs = self.inputs(statics)
+        try:
+            found = find_features(watched, inputs, breaks)
+        except TooManySwitches as error:
+            raise ProblemError(
+                f"{error} switches more often than the limit of {MAX_SWITCHES:,} times."
+            ) from None
+        refuse_instants(watched, inputs, found, self.bounds(self.model.path.limits))
+        return found
 
     def _within_bounds(self, limits: Index) -> tuple[Array, Array]:
         low, high = self.bounds(self.model.state_limits)

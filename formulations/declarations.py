@@ -65,6 +65,8 @@ class Quantity:
     grid: Array | None = None
     #: What a table or an output stands for.
     definition: ca.SX | None = None
+    #: Whether a table jumps at its rows.
+    stepwise: bool = False
 
     @property
     def size(self) -> int:

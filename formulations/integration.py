@@ -25,6 +25,9 @@ from .piecewise import Piecewise, lobatto
 #: Controls as a function of normalised time and the states.
 Feedback = Callable[[float, Array], Array]
 
+#: As a share of the horizon. Any narrower peak of a function of time has stops around it.
+_LONGEST_STEP = 1 / 32
+
 
 @dataclass(frozen=True)
 class Tableau:
@@ -43,6 +46,37 @@ TABLEAUS = {
     "heun": Tableau((0, 1), (1 / 2, 1 / 2)),
     "rk4": Tableau((0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
 }
+
+
+def lsoda(
+    rates: Callable[[Array, float], Array],
+    y: Array,
+    times: Array,
+    rtol: float,
+    atol: Array,
+    **options: float,
+) -> Array | None:
+    """`y` at each of `times`, the first of which is the start; or None if the integrator stalls."""
+    from scipy.integrate import ODEintWarning, odeint
+
+    options = {"hmax": min((times[-1] - times[0]) / 4, _LONGEST_STEP), "mxstep": 10_000, **options}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ODEintWarning)
+        try:
+            return np.asarray(
+                odeint(rates, y, times, rtol=rtol, atol=atol, tcrit=times[-1:], **options)
+            )
+        except ODEintWarning:
+            return None
+
+
+def right_hand_side(model: Model, degree: int, baseline: int | None) -> tuple[ca.Function, int]:
+    """The function that gives the rates, and the degree of the controls that it takes.
+
+    That is rounded up, so that few such functions are ever built.
+    """
+    degree = 4 * max(1, math.ceil(degree / 4))
+    return model.derived(_right_hand_side, degree, baseline), degree
 
 
 def _right_hand_side(model: Model, degree: int, baseline: int | None) -> ca.Function:
@@ -73,15 +107,18 @@ class Flow:
     def __init__(self, case: Case, policy: Piecewise | Feedback | int, statics: Array) -> None:
         self.case, self.policy, self.statics = case, policy, statics
         model = case.model
-        degree = 4 * max(1, math.ceil(policy.degree / 4)) if isinstance(policy, Piecewise) else 1
-        baseline = policy if isinstance(policy, int) else None
-        self._mapped = Mapped(model.derived(_right_hand_side, degree, baseline))
+        function, degree = right_hand_side(
+            model,
+            policy.degree if isinstance(policy, Piecewise) else 0,
+            policy if isinstance(policy, int) else None,
+        )
+        self._mapped = Mapped(function)
         self._time, self._y, self.z, self._piece, coefficients, clip, v, p = (
             array[0] for array in self._mapped.inputs
         )
         self._rates, self._sum, self._root = (array[0] for array in self._mapped.outputs)
         self._coefficients = coefficients.reshape(degree + 1, -1)
-        self._states = model.x.numel()
+        self._states, self.integrals = model.x.numel(), model.rates.numel()
         low, high = clip.reshape(2, -1)
         low[:], high[:] = getattr(policy, "lower", -np.inf), getattr(policy, "upper", np.inf)
         v[:], p[:] = statics, case.parameters
@@ -113,18 +150,13 @@ class Flow:
 
     def adaptive(self, y: Array, times: Array, rtol: float, atol: Array) -> Array:
         """`y` at each of `times`, the first of which is the start."""
-        from scipy.integrate import ODEintWarning, odeint
-
         # A rate that is zero but for rounding cannot be followed to a relative tolerance, so a
         # stalled run is repeated with an absolute one.
-        for floor in (0.0, rtol * float(np.abs(y).max())):
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", ODEintWarning)
-                try:
-                    options = {"rtol": rtol, "atol": atol + floor, "mxstep": 10_000}
-                    return np.asarray(odeint(self.rates, y, times, tcrit=times[-1:], **options))
-                except ODEintWarning:
-                    continue
+        run = lsoda(self.rates, y, times, rtol, atol)
+        if run is None:
+            run = lsoda(self.rates, y, times, rtol, atol + rtol * float(np.abs(y).max()))
+        if run is not None:
+            return run
         raise self._failure("changes too fast to follow", self._fastest(), self._time[0])
 
     def fixed(self, y: Array, times: Array, tableau: Tableau) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 
 from .algebraic import eliminate, refuse_high_index
 from .arrays import Array, Index, merge_points
-from .declarations import Budget, Quantity, Range, entry_names
+from .declarations import Budget, Constraint, Objective, Quantity, Range, entry_names
 from .errors import ProblemError
 from .layout import Layout, Slot
 
@@ -92,6 +92,16 @@ class Account:
     baseline: int | None
 
 
+@dataclass(frozen=True)
+class Declared:
+    """A problem's expressions at the time that its model was built."""
+
+    equations: dict[str, ca.SX]
+    objective: Objective
+    budgets: list[Budget]
+    constraints: list[Constraint]
+
+
 class Model:
     """Flat symbols and expressions.
 
@@ -109,13 +119,13 @@ class Model:
         self._memo: dict[Any, Any] = {}
         self._quantities = list(problem.quantities.values())
         self.time = problem.time
-        #: The running expressions as the user wrote them, in terms of `time`.
-        self.declared = [
-            *problem.equations.values(),
-            problem.objective.running,
-            *(c.body for c in problem.constraints.values()),
-            *(e for b in problem.budgets.values() for e in (b.rate, *b.baseline.values())),
-        ]
+        #: The expressions as the user wrote them, in terms of `time`, tables and algebraic states.
+        self.declared = Declared(
+            dict(problem.equations),
+            problem.objective,
+            list(problem.budgets.values()),
+            list(problem.constraints.values()),
+        )
 
         self._make_symbols(problem)
         self._resolve_definitions(problem)

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from .arrays import Array, Index, locate
+from .arrays import Array, Index, locate, spread
 
 
 def legendre(unit: Array, degree: int) -> Array:
@@ -96,6 +96,14 @@ class Piecewise:
     def on_pieces(self, unit: Array) -> Array:
         """Values at points `unit` of every piece: shape (pieces, points, columns)."""
         return self._clip(legendre(unit, self.degree) @ self.coefficients)
+
+    def on(self, breaks: Array) -> Piecewise:
+        """The same function on `breaks`, which contain its own."""
+        if len(breaks) == len(self.breaks):
+            return self
+        unit, _ = gauss(self.degree + 1)
+        values = Piecewise(self.breaks, self.coefficients)(spread(breaks, unit))
+        return Piecewise(breaks, fit(unit, values), self.lower, self.upper)
 
     def select(self, columns: slice | Index) -> Piecewise:
         lower, upper = (np.broadcast_to(b, self.columns)[columns] for b in (self.lower, self.upper))

@@ -13,6 +13,7 @@ from .arrays import Array, Expression, finite_array, finite_number, whole_number
 from .declarations import Budget, Constraint, Free, Kind, Objective, Quantity, Range, entry_names
 from .describe import describe
 from .errors import ProblemError, unknown
+from .float_guard import guard_symbols
 from .model import Model, stack
 from .shortening import shortened
 from .validation import Known, column, expression, limits, period_grid
@@ -45,6 +46,7 @@ class Problem:
         self._owner: dict[int, str] = {}
         self._entries: set[str] = set()
         self._model: Model | None = None
+        guard_symbols(self, self._known)
 
         pair = isinstance(horizon, tuple | list) and len(horizon) == 2
         start, end = horizon if pair else (0.0, horizon)
@@ -146,7 +148,10 @@ class Problem:
             )
         definition = tables.interpolant(self.time, knots, data, interpolation)
         size = data.shape[1] if data.ndim == 2 else None
-        return self._declare(name, "table", size, grid=knots, definition=definition)
+        stepwise = interpolation == "constant"
+        return self._declare(
+            name, "table", size, grid=knots, definition=definition, stepwise=stepwise
+        )
 
     def output(self, name: str, value: Expression, *, label: str = "") -> ca.SX:
         """Name an expression, so that results report it. Returns the expression."""

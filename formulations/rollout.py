@@ -4,30 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from .anatomy import Anatomy
 from .arrays import Array, locate, merge_points, midpoints, spread
 from .case import Case
+from .crossings import unseen_points
+from .deadline import check_deadline
+from .errors import SimulationError
 from .integration import Feedback, Flow, Tableau
 from .model import Model
 from .piecewise import Piecewise
 from .trajectory import SAMPLES, Trajectory, end_values
 
-#: Called with a piece's index and the state at its start; returns the state to go on from.
-Anchor = Callable[[int, Array], Array]
+#: Called with the ends of a piece and the state at its start; returns the state to go on from.
+Anchor = Callable[[float, float, Array], Array]
+
+#: Each run finds the first pulse along the path that the one before stepped over, and often all.
+_MOST_RUNS = 50
 
 
 @dataclass(frozen=True)
 class Accuracy:
     """How to integrate: to `rtol`, or by one step of `tableau` a piece.
 
-    `sizes` are the magnitudes of the states and integrals on each piece, where they are known.
+    `sizes` are the magnitudes of the states and integrals over time, where they are known. A
+    `rough` run does not look for the switches and peaks that depend on the path itself.
     """
 
     rtol: float = 1e-10
-    sizes: Array | None = None
+    sizes: Piecewise | None = None
     tableau: Tableau | None = None
+    rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,21 +77,68 @@ def roll_out(
 ) -> Rollout:
     """Integrate from `start`, with one polynomial of output for each piece of `breaks`.
 
+    The adaptive integrator also cuts the pieces at each switch and around each narrow peak.
     `roots` are first guesses of the algebraic states. `breaks` must contain `case.grid` and the
     breaks of the policy.
     """
-    model = case.model
-    count = len(start)
+    run = partial(_run, case, policy, start, statics, accuracy, roots, anchor)
+    if accuracy.tableau is not None:
+        return run(breaks, breaks)
+    stops = case.stops(statics)
+    breaks = merge_points(breaks, stops)
+    if accuracy.rough or case.model.derived(Anatomy).on_path is None:
+        return run(breaks, stops)
+    for _ in range(_MOST_RUNS):
+        rollout = run(breaks, breaks)
+        unseen = _unseen(case, policy, rollout.path, accuracy)
+        if not unseen.size:
+            return rollout
+        breaks = merge_points(breaks, unseen)
+    time = case.model.start + unseen.min() * case.duration(statics)
+    raise SimulationError(f"The model switches too erratically to follow, from t = {time:.6g} on.")
+
+
+def _unseen(
+    case: Case, policy: Piecewise | Feedback, path: Trajectory, accuracy: Accuracy
+) -> Array:
+    """The switches and peaks along a simulated `path` and its baselines that are no breaks yet."""
+    count, roots, found = case.model.x.numel(), case.model.z.numel(), []
+    for copy, baseline in enumerate([None, *range(len(case.model.baselines))]):
+        flow = Flow(case, policy if baseline is None else baseline, path.statics)
+
+        def integrate(x: Array, tau: Array, flow: Flow = flow, copy: int = copy) -> Array:
+            flow.z[:] = path.algebraics(tau[0])[copy * roots : (copy + 1) * roots]
+            y, z = _stretch(flow, x, tau, accuracy)
+            return np.hstack([y[:, :count], z])
+
+        slack = max(10 * accuracy.rtol, 1e-9)
+        found.append(unseen_points(case, path, baseline, integrate, slack))
+    return np.concatenate(found)
+
+
+def _run(
+    case: Case,
+    policy: Piecewise | Feedback,
+    start: Array,
+    statics: Array,
+    accuracy: Accuracy,
+    roots: Array | None,
+    anchor: Anchor | None,
+    breaks: Array,
+    needed: Array,
+) -> Rollout:
+    """One run, in which the integrator restarts at `needed` and wherever the policy breaks."""
+    model, count = case.model, len(start)
     unit = SAMPLES if accuracy.tableau is None else accuracy.tableau.samples
-    piecewise = isinstance(policy, Piecewise)
-    stops = merge_points(case.grid, policy.breaks) if isinstance(policy, Piecewise) else breaks
-    if not piecewise or anchor is not None or model.z.numel() or accuracy.tableau is not None:
-        stops = breaks
+    needed = breaks if model.z.numel() else needed
+    stops = breaks
+    if isinstance(policy, Piecewise) and anchor is None:
+        stops = merge_points(needed, policy.breaks)
 
     flow = Flow(case, policy, statics)
     if roots is not None:
         flow.z[:] = roots
-    y, z = _sweep(flow, breaks, stops, unit, accuracy, start, anchor or (lambda _, x: x))
+    y, z = _sweep(flow, breaks, stops, unit, accuracy, start, anchor or (lambda _, __, x: x))
     integrals = y[:, -1, count:] - y[:, 0, count:]
     states, algebraics = [y[..., :count]], [z]
     for index, baseline in enumerate(model.baselines):
@@ -89,11 +146,11 @@ def roll_out(
         flow = Flow(case, index, statics)
         flow.z[:] = z[0, 0]
 
-        def reset(k: int, x: Array, resets: set[int] = resets) -> Array:
+        def reset(begin: float, _: float, x: Array, resets: set[int] = resets) -> Array:
+            k = int(np.searchsorted(breaks, begin))
             return states[0][k, 0] if k in resets else x
 
-        own = stops if model.z.numel() or accuracy.tableau is not None else case.grid
-        base, base_z = _sweep(flow, breaks, own, unit, accuracy, start, reset)
+        base, base_z = _sweep(flow, breaks, needed, unit, accuracy, start, reset)
         charged = [1 + k for k, account in enumerate(model.accounts) if account.baseline == index]
         integrals[:, charged] -= (base[:, -1, count:] - base[:, 0, count:])[:, charged]
         states.append(base[..., :count])
@@ -129,41 +186,47 @@ def _sweep(
     anchor: Anchor,
 ) -> tuple[Array, Array]:
     """States with integrals, and algebraic states, at points `unit` of each piece."""
-    count, width = len(x), len(x) + flow.case.model.rates.numel()
+    count, width = len(x), len(x) + flow.integrals
     times = breaks[:-1, None] + np.diff(breaks)[:, None] * unit
     values, roots = np.empty((*times.shape, width)), np.empty((*times.shape, flow.z.size))
     edges = _pieces_at(breaks, stops)
     for first, last in zip(edges, edges[1:], strict=False):
-        y = np.zeros(width)
-        y[:count] = anchor(first, x)
         grid = np.append(times[first:last, :-1], breaks[last])
-        flow.enter(breaks[first], breaks[last])
-        if flow.z.size:
-            flow.rates(y, grid[0])
-        root = flow.z.copy()
-        if accuracy.tableau is not None:
-            run = flow.fixed(y, grid, accuracy.tableau)
-        else:
-            run = flow.adaptive(
-                y, grid, accuracy.rtol, _absolute(accuracy, flow, y, grid, first, last)
-            )
+        run, z = _stretch(flow, anchor(breaks[first], breaks[last], x), grid, accuracy)
         values[first:last, :-1] = run[:-1].reshape(last - first, -1, width)
         values[first:last, -1] = run[len(unit) - 1 :: len(unit) - 1]
         x = run[-1, :count]
         if flow.z.size:
-            flow.z[:] = root
-            for k, tau in enumerate(grid):
-                flow.rates(run[k], tau)
-                roots[first, k] = flow.z
+            roots[first] = z
     return values, roots
 
 
-def _absolute(
-    accuracy: Accuracy, flow: Flow, y: Array, grid: Array, first: int, last: int
-) -> Array:
+def _stretch(flow: Flow, x: Array, grid: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+    """States with integrals, and algebraic states, at times `grid` between two stops."""
+    check_deadline()
+    y = np.zeros(len(x) + flow.integrals)
+    y[: len(x)] = x
+    flow.enter(grid[0], grid[-1])
+    if flow.z.size:
+        flow.rates(y, grid[0])
+    root, roots = flow.z.copy(), np.empty((len(grid), flow.z.size))
+    if accuracy.tableau is not None:
+        run = flow.fixed(y, grid, accuracy.tableau)
+    else:
+        run = flow.adaptive(y, grid, accuracy.rtol, _absolute(accuracy, flow, y, grid))
+    if flow.z.size:
+        flow.z[:] = root
+        for k, tau in enumerate(grid):
+            flow.rates(run[k], tau)
+            roots[k] = flow.z
+    return run, roots
+
+
+def _absolute(accuracy: Accuracy, flow: Flow, y: Array, grid: Array) -> Array:
     """Absolute tolerances: small enough that each state keeps its relative accuracy."""
     if accuracy.sizes is not None:
-        return np.asarray(accuracy.rtol * accuracy.sizes[first:last].min(axis=0))
+        first, last = locate(accuracy.sizes.breaks, grid[[1, -2]])
+        return accuracy.rtol * accuracy.sizes.coefficients[first : last + 1, 0].min(axis=0)
     change = np.abs(flow.rates(y, grid[0])) * (grid[1] - grid[0])
     from_zero = np.where(
         change > 0, 1e-3 * change, 1e-15 * max(np.abs(y).max(), change.max(), 1e-15)
@@ -175,6 +238,7 @@ def resolved(run: Callable[[Array], Rollout], breaks: Array, tolerance: float) -
     """`run(breaks)`, with pieces split until their polynomials follow the states to `tolerance`."""
     for _ in range(8):
         rollout = run(breaks)
+        breaks = rollout.path.states.breaks
         size = np.abs(rollout.path.states.coefficients)
         floor = 1e-12 * size[:, 0].max(axis=0) + 1e-300
         rough = (size[:, -1] / (size.sum(axis=1) + floor)).max(axis=1) > tolerance

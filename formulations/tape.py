@@ -2,14 +2,35 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import casadi as ca
+import numpy as np
 
 T = TypeVar("T")
 
-_NAMES = {getattr(ca, key): key[3:].lower() for key in dir(ca) if key.startswith("OP_")}
+#: The name of each of CasADi's operations, by its number.
+OPERATIONS = {getattr(ca, key): key[3:].lower() for key in dir(ca) if key.startswith("OP_")}
+
+#: The operations that NumPy lacks, or calls by another name.
+_NUMPY: dict[str, Callable[..., Any]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
+    "sq": np.square, "twice": lambda a: 2 * a, "inv": lambda a: np.divide(1.0, a),
+    "lt": lambda a, b: 1.0 * (a < b), "le": lambda a, b: 1.0 * (a <= b),
+    "eq": lambda a, b: 1.0 * (a == b), "ne": lambda a, b: 1.0 * (a != b),
+    "not": lambda a: 1.0 * (a == 0), "and": lambda a, b: 1.0 * np.logical_and(a, b),
+    "or": lambda a, b: 1.0 * np.logical_or(a, b), "if_else_zero": lambda a, b: np.where(a, b, 0.0),
+    "constpow": np.power, "erf": np.vectorize(math.erf),
+    "remainder": lambda a, b: a - b * np.round(a / b),
+}  # fmt: skip
+
+
+def with_numpy(operation: str, *operands: Any) -> Any:
+    """One operation on numbers or arrays. It gives NaN if NumPy has no counterpart."""
+    function = _NUMPY.get(operation) or getattr(np, operation, None)
+    return np.nan if function is None else function(*operands)
 
 
 class Tape:
@@ -20,7 +41,7 @@ class Tape:
         self._outputs = int(output.numel())
         self._steps: list[tuple[str, Any, Any]] = []
         for k in range(function.n_instructions()):
-            name = _NAMES[function.instruction_id(k)]
+            name = OPERATIONS[function.instruction_id(k)]
             read = function.instruction_constant if name == "const" else function.instruction_input
             self._steps.append((name, read(k), function.instruction_output(k)))
 

@@ -8,7 +8,7 @@ from collections.abc import Collection
 import casadi as ca
 import numpy as np
 
-from .arrays import Array, Expression, finite_array, positive_number
+from .arrays import Array, Expression, finite_array, positive_number, refuse_masked
 from .declarations import Range, numbers
 from .errors import ProblemError
 
@@ -21,6 +21,7 @@ Known = dict[int, str]
 def column(value: Expression, what: str) -> ca.SX:
     """`value` as a dense SX column. Nested lists and matrices are read row by row."""
     if isinstance(value, np.ndarray | list | tuple):
+        refuse_masked(value, what)
         if isinstance(value, np.ndarray) and value.ndim == 0:
             return column(value.item(), what)
         return ca.vertcat(ca.SX(0, 1), *(column(item, what) for item in value))
@@ -67,8 +68,7 @@ def expression(
             raise ProblemError(f"{what} cannot depend on the {kind} '{symbol}'.")
     if not result.is_valid_input() and _has_nan(result, symbols):
         raise ProblemError(
-            f"{what} contains a NaN. Check its numbers. A function from Python's math module "
-            "turns a symbol into NaN: use casadi.exp, casadi.log and so on."
+            f"{what} contains a NaN. Check its numbers, and put no symbol into a casadi.DM."
         )
     return result
 

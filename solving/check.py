@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..formulations.arrays import Array, Index, spread
-from ..formulations.budgets import budget_limits
+from ..formulations.arrays import Array, locate, midpoints, spread
 from ..formulations.case import Case
 from ..formulations.errors import SimulationError
 from ..formulations.integration import Flow
-from ..formulations.piecewise import lobatto
+from ..formulations.piecewise import Piecewise, lobatto
 from ..formulations.rollout import Accuracy, Anchor, Rollout, roll_out
-from ..formulations.trajectory import Trajectory, end_values, observe
-from ..transcriptions.dynamics import Dynamics
+from ..formulations.trajectory import Trajectory
 from ..transcriptions.scaling import Sizes
-from .estimate import MIXED_ROOM, outside
+from .breaches import (
+    Breaches,
+    bound_breaches,
+    boundary_breaches,
+    budget_breaches,
+    path_breaches,
+)
 
 #: Every relative error must be below this, or the method's tolerance if that is looser.
 LIMIT = 1e-4
@@ -68,9 +71,9 @@ class Check:
     def worst(self) -> float:
         return max(self.errors.values(), default=np.inf)
 
-    def including(self, name: str, error: float, where: str) -> Check:
-        """This check with one more error, held to the objective's tolerance."""
-        tolerances = {**self.tolerances, name: self.tolerances["objective"]}
+    def including(self, name: str, error: float, where: str, allowed: float = 0.0) -> Check:
+        """This check with one more error, by default held to the objective's tolerance."""
+        tolerances = {**self.tolerances, name: allowed or self.tolerances["objective"]}
         errors, places = {**self.errors, name: error}, {**self.where, name: where}
         return Check(errors, tolerances, places, self.objective, self.windows)
 
@@ -85,58 +88,48 @@ class Check:
 class _Windows:
     """Restarts a simulation wherever a slightly disturbed twin has drifted too far from it."""
 
-    def __init__(
-        self,
-        case: Case,
-        path: Trajectory,
-        accuracy: Accuracy,
-        sizes: Array,
-        pause: Callable[[], None],
-    ) -> None:
+    def __init__(self, case: Case, path: Trajectory, accuracy: Accuracy) -> None:
         assert accuracy.sizes is not None
-        self._path, self._sizes, self._pause = path, sizes, pause
+        self._path, self._sizes, self._rtol = path, accuracy.sizes, accuracy.rtol
         self._flow = Flow(case, path.controls, path.statics)
-        self._flow.z[:] = path.algebraics(0.0)[: self._flow.z.size]
-        self._rtol, self._atol = accuracy.rtol, accuracy.rtol * accuracy.sizes
-        self._push = 1e3 * accuracy.rtol * np.random.default_rng(0).uniform(0.5, 1, sizes.shape[1])
-        self._twin = np.zeros(accuracy.sizes.shape[1])
+        count = case.model.x.numel()
+        self._push = 1e3 * accuracy.rtol * np.random.default_rng(0).uniform(0.5, 1, count)
+        self._twin = np.zeros(accuracy.sizes.columns)
         self.count = 0
 
-    def __call__(self, k: int, x: Array) -> Array:
-        self._pause()
-        breaks, twin = self._path.states.breaks, self._twin[: len(x)]
-        if k == 0 or (np.abs(twin - x) > MAGNIFICATION * self._push * self._sizes[k]).any():
+    def __call__(self, start: float, end: float, x: Array) -> Array:
+        sizes, twin = self._sizes((start + end) / 2), self._twin[: len(x)]
+        push = self._push * sizes[: len(x)]
+        if start == 0:
+            self._flow.z[:] = self._path.algebraics(0.0)[: self._flow.z.size]
+            self.count, self._twin[len(x) :], twin[:] = 1, 0, x + push
+        elif (np.abs(twin - x) > MAGNIFICATION * push).any():
             self.count += 1
-            x = x if k == 0 else self._path.states(breaks[k])[: len(x)]
-            twin[:] = x + self._push * self._sizes[k]
-        self._flow.enter(breaks[k], breaks[k + 1])
-        self._twin = self._flow.adaptive(self._twin, breaks[k : k + 2], self._rtol, self._atol[k])[
-            -1
-        ]
+            x = self._path.states(start)[: len(x)]
+            twin[:] = x + push
+        self._flow.enter(start, end)
+        times = np.array([start, end])
+        self._twin = self._flow.adaptive(self._twin, times, self._rtol, self._rtol * sizes)[-1]
         return x
 
 
-def check(
-    case: Case,
-    claim: Rollout,
-    sizes: Sizes,
-    tolerance: float,
-    target: float,
-    pause: Callable[[], None] = lambda: None,
-) -> tuple[Check, float]:
-    """The check of `claim`, and its largest error with the states held to `sizes` at any depth.
+def accuracy_for(case: Case, sizes: Sizes, rtol: float) -> Accuracy:
+    """How to simulate near a path that has these `sizes`."""
+    table = np.column_stack([sizes.states[:, : case.model.x.numel()], sizes.rates])
+    return Accuracy(rtol, Piecewise(sizes.breaks, table[:, None]))
 
-    If one run from the start misses `target`, the check looks for unstable stretches. `pause` is
-    called often, and may raise to stop.
+
+def check(
+    case: Case, claim: Rollout, sizes: Sizes, tolerance: float, target: float
+) -> tuple[Check, float]:
+    """The check of `claim`, and its largest error by the standard of refinement.
+
+    If one run from the start misses `target`, the check looks for unstable stretches.
     """
     model, path = case.model, claim.path
-    count, limit = model.x.numel(), max(LIMIT, tolerance)
-    accuracy = Accuracy(
-        float(np.clip(1e-4 * target, 1e-13, 1e-9)),
-        np.column_stack([sizes.states[:, :count], sizes.rates]),
-    )
-    start, roots = path.states(0.0)[:count], path.algebraics(0.0)[: model.z.numel()]
-    tolerances = {kind: limit * room for kind, room in _ROOM.items()}
+    accuracy = accuracy_for(case, sizes, float(np.clip(1e-4 * target, 1e-13, 1e-9)))
+    start, roots = path.states(0.0)[: model.x.numel()], path.algebraics(0.0)[: model.z.numel()]
+    tolerances = {kind: max(LIMIT, tolerance) * room for kind, room in _ROOM.items()}
 
     def run(anchor: Anchor) -> tuple[Check, float]:
         try:
@@ -159,23 +152,21 @@ def check(
         objective = model.sign * truth.objective(case)
         return Check(errors, tolerances, where, objective, getattr(anchor, "count", 1)), strict  # type: ignore[arg-type]
 
-    def plain(_: int, x: Array) -> Array:
-        pause()
-        return x
-
-    first = run(plain)
-    if first[0].passed and (first[1] <= 10 * target or target >= LIMIT):
-        return first
-    second = run(_Windows(case, path, accuracy, sizes.states[:, :count], pause))
-    return second if second[0].windows > 1 and second[1] < first[1] else first
+    whole, whole_error = run(lambda _, __, x: x)
+    if whole.passed and (whole_error <= 10 * target or target >= LIMIT):
+        return whole, whole_error
+    windowed, error = run(_Windows(case, path, accuracy))
+    if windowed.windows == 1 or not error < whole_error:
+        return whole, whole_error
+    return whole if whole.passed else windowed, error
 
 
 @np.errstate(all="ignore")
 def _compare(
     case: Case, claim: Rollout, truth: Rollout, sizes: Sizes
 ) -> tuple[dict[str, tuple[float, str]], float]:
-    model, count = case.model, case.model.x.numel()
-    tau = spread(claim.path.states.breaks, _PROBES)
+    model, count, breaks = case.model, case.model.x.numel(), truth.path.states.breaks
+    tau, piece = spread(breaks, _PROBES), locate(sizes.breaks, midpoints(breaks))
     clock = model.start + tau * case.duration(claim.path.statics)
 
     def largest(errors: Array, names: list[str], text: str) -> tuple[float, str]:
@@ -186,56 +177,58 @@ def _compare(
         when = f" at t = {clock[place[:2]]:.6g}" if errors.ndim == 3 else ""
         return float(errors[place]), text.format(names[place[-1]]) + when
 
-    def limited(values: Array, limits: Index, size: Array, text: str) -> tuple[float, str]:
-        names = [model.limits.labels[k] for k in limits]
-        return largest(outside(values, *case.bounds(limits)) / size, names, text)
+    def worst(breaches: list[Breaches]) -> tuple[float, str]:
+        labels = ([model.limits.labels[k] for k in b.limits] for b in breaches)
+        pairs = zip(breaches, labels, strict=True)
+        return max(largest(b.by_terms, names, "the simulation breaks {}") for b, names in pairs)
 
-    true, claimed = (r.path.states.on_pieces(_PROBES) for r in (truth, claim))
-    scale = np.maximum(sizes.states, 1e-3 * np.maximum.accumulate(sizes.states))[:, None]
+    true, claimed = truth.path.states.on_pieces(_PROBES), claim.path.states(tau)
+    scale = np.maximum(sizes.states, 1e-3 * np.maximum.accumulate(sizes.states))
+    apart = np.abs(true - claimed) / scale[piece, None]
+    # The simulation may have more breaks than the mesh has points.
+    at_mesh_points = np.zeros((*tau.shape, 1))
+    at_mesh_points[:, 0, 0] = np.diff(piece, prepend=-1) > 0
+    at_mesh_points[:, -1, 0] = np.diff(piece, append=len(sizes.breaks)) > 0
     names = [
         f"'{n}'" + " on the baseline" * bool(k)
         for k in range(true.shape[2] // count)
         for n in model.names["state"]
     ]
-    algebraics, _, constraints = observe(case, truth.path, tau)
-    broken, own = "the simulation breaks {}", scale[..., :count]
+
+    along = path_breaches(case, truth.path, sizes, tau)
+    constraints = [along.pop()] if model.path.names else []
+    constraints.append(boundary_breaches(case, truth.path, sizes))
     bounds = [
-        limited(true[..., :count], model.state_limits, own, broken),
-        limited(true[0, 0, :count], model.initial_limits, own[0, 0], broken),
-        limited(true[-1, -1, :count], model.final_limits, own[-1, 0], broken),
-        limited(claim.path.controls(tau), model.control_limits, sizes.controls, broken),
-        limited(
-            algebraics, model.implicit_limits, sizes.algebraics[:, None, : model.z.numel()], broken
-        ),
-        limited(claim.path.statics, model.static_limits, sizes.statics, broken),
+        *along,
+        bound_breaches(case, model.initial_limits, true[0, 0, :count], scale[0, :count]),
+        bound_breaches(case, model.final_limits, true[-1, -1, :count], scale[-1, :count]),
+        bound_breaches(case, model.control_limits, claim.path.controls(tau), sizes.controls),
+        bound_breaches(case, model.static_limits, claim.path.statics, sizes.statics),
     ]
-    spent = truth.spent(model)
+    overspent = budget_breaches(case, truth, sizes)
+    misstated = np.abs(truth.spent(model) - claim.spent(model)) / sizes.budgets
     periods = [
         f"budget '{a.name}'" + f" in period {k + 1}" * (len(a.limits) > 1)
         for a in model.accounts
         for k in range(len(a.limits))
     ]
-    off = np.maximum(outside(spent, *budget_limits(case)), np.abs(spent - claim.spent(model)))
     difference = abs(truth.objective(case) - claim.objective(case)) / sizes.objective
-    apart = np.abs(true - claimed) / scale
     found = {
         "objective": largest(np.array([difference]), [""], "the simulated objective differs"),
-        "states": largest(
-            apart * (_PROBES % 1 == 0)[:, None], names, "the simulation differs in {}"
-        ),
+        "states": largest(apart * at_mesh_points, names, "the simulation differs in {}"),
         "interpolation": largest(apart, names, "between mesh points, the simulation differs in {}"),
-        "bounds": max(bounds),
-        "constraints": max(
-            limited(constraints, model.path.limits, sizes.path, broken),
-            limited(
-                end_values(case, truth.path)[1:], model.boundary.limits, sizes.boundary, broken
-            ),
+        "bounds": worst(bounds),
+        "constraints": worst(constraints),
+        "budgets": largest(
+            np.maximum(overspent.by_terms, misstated),
+            periods,
+            "the simulation spends otherwise on {}",
         ),
-        "budgets": largest(off / sizes.budgets, periods, "the simulation spends otherwise on {}"),
     }
-    deep = np.nan_to_num(np.abs(true - claimed) / sizes.states[:, None], nan=np.inf).max()
-    slack = MIXED_ROOM if model.derived(Dynamics).mixed.any() or model.z.numel() else 1
-    room = {"constraints": slack, "bounds": MIXED_ROOM if model.z.numel() else 1}
-    return found, max(
-        float(deep), *(error / room.get(kind, 1) for kind, (error, _) in found.items())
-    )
+    # Refinement holds the states to their sizes at any depth.
+    errors = [
+        np.abs(true - claimed) / sizes.states[piece, None],
+        np.append(misstated, difference),
+        *(b.for_refinement for b in (*bounds, *constraints, overspent)),
+    ]
+    return found, max(float(np.nan_to_num(e, nan=np.inf).max(initial=0)) for e in errors)

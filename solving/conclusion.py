@@ -17,7 +17,7 @@ from ..formulations.simulation import uncontrolled
 from ..formulations.trajectory import SAMPLES
 from .diagnosis import explain
 from .pontryagin import conditions
-from .sensitivity import sensitivities
+from .sensitivity import derivatives
 from .session import Candidate, Session
 from .solution import Interrupted, Restart, Solution, SolveError
 from .structure import chattering, switches
@@ -36,10 +36,9 @@ def conclude(
         list[str](),
     )
     if stopped is not None:
-        status, message = (
-            stopped,
-            f"Stopped early ({stopped}). The last iterate is kept, and can serve as a warm start.",
-        )
+        kept = "The best converged result" if candidate.run.converged else "The last iterate"
+        status = stopped
+        message = f"Stopped early ({stopped}). {kept} is kept, and can serve as a warm start."
     elif not verified:
         status, message, conflicts = explain(session, candidate)
 
@@ -52,7 +51,7 @@ def conclude(
                 path=replace(rollout.path, states=rollout.path.states.clipped(floor, np.inf)),
             )
         course, optimality = Course.fields(case, rollout), _optimality(case, candidate)
-        notes = _warnings(session, candidate) if candidate.run.converged else []
+        notes = _warnings(session, candidate) if candidate.run.converged and not stopped else []
     clock = Course(**course).clock
     times = {
         name: clock(switches(case, rollout.path, k)).tolist()
@@ -85,7 +84,7 @@ def conclude(
         history=np.reshape(session.history, (-1, 3)),
         restart=Restart(candidate.mesh, candidate.point),
         optimality=optimality,
-        gradient=partial(sensitivities, case, nlp.program, candidate.point),
+        gradient=derivatives(candidate),
         uncontrolled=partial(uncontrolled, case, rollout.path),
     )
     for note in notes:
@@ -112,13 +111,35 @@ def _optimality(case: Case, candidate: Candidate) -> Piecewise:
 
 def _warnings(session: Session, candidate: Candidate) -> list[str]:
     case, path, found = session.case, candidate.rollout.path, candidate.estimate
-    notes = []
-    for control, *span in chattering(case, path, candidate.sizes, found.tau, found.conditions):
+    names, notes = case.model.names["control"], []
+
+    def stretch(*span: float) -> str:
         start, end = case.model.start + np.array(span) * case.duration(path.statics)
+        return f"from t = {start:.4g} to {end:.4g}"
+
+    for control, *span in candidate.undetermined:
         notes.append(
-            f"Control '{case.model.names['control'][control]}' chatters from t = {start:.4g} to "
-            f"{end:.4g}, on what looks like a singular arc: trust its average there, not its "
-            "values. A small cost on its square would smooth it."
+            f"The path is not determined by the objective {stretch(*span)}: '{names[control]}' "
+            "can change there, and the states with it, at no cost that the solver can resolve. "
+            "The objective is right, but do not rely on that part of the path."
+        )
+    for control, *span in chattering(case, path, candidate.sizes, found.tau, found.conditions):
+        if all(control != other for other, *_ in candidate.undetermined):
+            notes.append(
+                f"Control '{names[control]}' chatters {stretch(*span)}, on what looks like a "
+                "singular arc: trust its average there, not its values. A small cost on its "
+                "square would smooth it."
+            )
+    if candidate.check.passed and candidate.check.windows > 1:
+        notes.append(
+            f"The dynamics are unstable, so the check had to restart its simulation in "
+            f"{candidate.check.windows} stretches. The controls alone will not reproduce the path, "
+            "or keep its limits: apply them with feedback."
+        )
+    if candidate.check.passed and candidate.jump:
+        notes.append(
+            f"The costates and the shadow prices leave out {candidate.jump}, whose time depends on "
+            "the decisions. The sensitivities include it."
         )
     tolerance = session.method.tolerance
     if session.method.intervals is None and candidate.check.passed and candidate.error > tolerance:

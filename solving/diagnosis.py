@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..formulations.anatomy import Anatomy
 from ..formulations.arrays import Index
 from . import handover
 from .run import INFEASIBLE
@@ -34,6 +35,7 @@ def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]
     """A status, a message, and the names of the limits in conflict if there are any."""
     if candidate.run.converged and not candidate.diverged:
         remedy = _GENERAL if session.method.intervals is None else _FINER
+        remedy = _blindness(session, candidate) or remedy
         failures = "; ".join(candidate.check.failures)
         return "failed check", f"The solver's result fails the check: {failures}. {remedy}", []
     if (message := _not_a_number(session, candidate)) is not None:
@@ -43,13 +45,29 @@ def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]
     status = "Diverging_Iterates" if candidate.diverged else candidate.run.status
     if status != INFEASIBLE:
         message = f"The solver stopped with {status.replace('_', ' ').lower()}."
+    elif session.doubt:
+        message = f"The solver found no feasible path, but {session.doubt}."
     elif conflict := _conflict(session, candidate):
         together, which = ("together ", "one of these") if len(conflict) > 1 else ("", "it")
         message = f"the dynamics cannot meet {together}{_listed(conflict)}. Loosen {which}."
         return "infeasible", f"The problem appears infeasible: {message}{simulation}", conflict
     else:
         message = "The solver found no path that obeys the equations."
-    return "not converged", f"{message} {_ADVICE.get(status, _GENERAL)}{simulation}", []
+    advice = _ADVICE.get(status) or _blindness(session, candidate) or _GENERAL
+    return "not converged", f"{message} {advice}{simulation}", []
+
+
+def _blindness(session: Session, candidate: Candidate) -> str | None:
+    """What to do about a jump that the decisions can move, if the model has one."""
+    anatomy = session.case.model.derived(Anatomy)
+    if not anatomy.decided_jumps:
+        return None
+    jump = candidate.jump or f"the jump of {anatomy.text(anatomy.decided_jumps[0])}"
+    return (
+        f"The solver's derivatives cannot show how the decisions move {jump}. Replace it by a "
+        "smooth step, such as (1 + tanh(z / width)) / 2, or make its time a parameter and solve "
+        "for several values."
+    )
 
 
 def _not_a_number(session: Session, candidate: Candidate) -> str | None:

@@ -10,17 +10,18 @@ from numpy.polynomial import legendre as series
 
 from ..formulations.arrays import Array, Mask, locate, midpoints, spread
 from ..formulations.case import Case
+from ..formulations.model import Model
 from ..formulations.piecewise import gauss, legendre
 from ..formulations.rollout import Rollout
-from ..formulations.trajectory import Trajectory, observe
+from ..formulations.trajectory import Trajectory
 from ..transcriptions.dynamics import Dynamics
 from ..transcriptions.mesh import Mesh, Shortfall
 from ..transcriptions.scaling import Sizes
+from .breaches import path_breaches
 from .pontryagin import Conditions, conditions
 
-#: A constraint on controls is held to this many times the tolerance. A control overshoots it at a
-#: junction in proportion to the interval's width, and so too briefly to matter.
-MIXED_ROOM = 30
+#: A control jumps if it changes at once by this share of its size.
+JUMP = 0.02
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,6 @@ def _integration(count: int) -> Array:
     return legendre(np.append(unit, 1.0), count) @ antiderivatives
 
 
-def outside(values: Array, lower: Array, upper: Array) -> Array:
-    """How far values lie beyond their limits; infinitely far if they are NaN."""
-    return np.nan_to_num(np.maximum(np.maximum(lower - values, values - upper), 0), nan=np.inf)
-
-
 def roughness(path: Trajectory, sizes: Array) -> Array:
     """The factor by which the states' Legendre coefficients fall from one degree to the next."""
     tail = (np.abs(path.states.coefficients) / sizes[:, None]).max(axis=2)
@@ -119,26 +115,27 @@ def estimate(case: Case, rollout: Rollout, sizes: Sizes, pressure: Array) -> Est
     scale = np.column_stack(
         [sizes.states[:, : model.x.numel()], np.tile(sizes.path, (len(tau), 1))]
     )
-    violation = (-slack / (scale * np.where(mixed, MIXED_ROOM, 1))[:, None]).max(
-        axis=(1, 2), initial=0
-    )
-    if model.z.numel():
-        beyond = outside(observe(case, path, tau)[0], *case.bounds(model.implicit_limits))
-        beyond /= MIXED_ROOM * sizes.algebraics[:, None, : model.z.numel()]
-        violation = np.maximum(violation, beyond.max(axis=(1, 2)))
+    breaches = path_breaches(case, path, sizes, tau)
+    violation = np.max([b.for_refinement.max(axis=(1, 2)) for b in breaches], axis=0)
 
-    found = conditions(
-        case, path, sizes, tau, _trust(nodes[..., dynamics.controls] / sizes.controls, widths)
-    )
-    gains = widths * (weights @ found.gain[:, 1:-1])
+    variation = _variation(nodes[..., dynamics.controls] / sizes.controls)
+    # A control off its bounds can be wrong by about as much as it varies nearby. On a singular arc
+    # the Hamiltonian's slope is all noise, and must not count over the control's whole range.
+    found = conditions(case, path, sizes, tau, np.maximum(variation, widths)[:, None])
     # Where a state rides on a limit, the costate jumps at every node and says little between them.
     # The limit then dictates one control, which can lose only the multiplier times the slack.
-    riding = (
-        (slack.min(axis=1) < 1e-5 * scale) & ~mixed & (pressure * scale > 1e-8 * sizes.objective)
+    # Beside a jump of the controls the gain is real: it shows a junction stuck on a mesh point.
+    gains, slack = found.gain[:, 1:-1], slack[:, 1:-1]
+    pressed = ~mixed & (pressure * scale > 1e-8 * sizes.objective)
+    riding = (slack < 1e-5 * scale[:, None]) & pressed[:, None]
+    steady = ~_beside_jumps(nodes[..., dynamics.controls] / sizes.controls, model)
+    order = np.argsort(np.argsort(-gains, axis=2), axis=2)
+    dictated = (order < riding.sum(axis=2, keepdims=True)) & steady[:, None, None]
+    lost = (pressure * (weights @ np.where(riding, np.abs(slack), 0))).sum(axis=1)
+    free, excused = (
+        widths[:, 0] * ((gains * m).sum(axis=2) @ weights) for m in (~dictated, dictated)
     )
-    dictated = np.argsort(np.argsort(-gains, axis=1), axis=1) < riding.sum(axis=1, keepdims=True)
-    lost = np.where(riding, pressure * (weights @ np.abs(slack[:, 1:-1])), 0).sum(axis=1)
-    gap = (gains * ~dictated).sum(axis=1) + np.minimum(lost, (gains * dictated).sum(axis=1))
+    gap = free + np.minimum(lost, excused)
 
     errors = (
         drift.max(axis=(1, 2)),
@@ -154,19 +151,21 @@ def estimate(case: Case, rollout: Rollout, sizes: Sizes, pressure: Array) -> Est
         violation,
         gap,
         roughness(path, sizes.states),
-        riding.any(axis=1),
+        riding.any(axis=(1, 2)),
         tau,
         found,
     )
 
 
-def _trust(controls: Array, widths: Array) -> Array:
-    """How far a control off its bounds can be wrong: about as much as it varies nearby.
-
-    On a singular arc the Hamiltonian's slope is all noise, and must not count over the whole range.
-    """
+def _variation(controls: Array) -> Array:
+    """How much each control varies on each piece, with the near ends of its neighbours."""
     before, after = np.roll(controls[:, -1:], 1, axis=0), np.roll(controls[:, :1], -1, axis=0)
     before[0], after[-1] = controls[0, :1], controls[-1, -1:]
-    return np.maximum(np.ptp(np.concatenate([before, controls, after], axis=1), axis=1), widths)[
-        :, None
-    ]
+    return np.ptp(np.concatenate([before, controls, after], axis=1), axis=1)
+
+
+def _beside_jumps(controls: Array, model: Model) -> Mask:
+    """The pieces at one of whose ends a control jumps, though it is not held."""
+    varying = np.array([grid is None for grid in model.holds], dtype=bool)
+    jumps = (np.abs(controls[1:, 0] - controls[:-1, -1]) * varying > JUMP).any(axis=1)
+    return np.append(jumps, False) | np.append(False, jumps)

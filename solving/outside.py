@@ -20,6 +20,7 @@ from ..transcriptions.names import names
 from ..transcriptions.nlp import ScaledNLP
 from . import handover
 from .conclusion import conclude
+from .optimality import judge_nearby
 from .recovery import first_guess
 from .refinement import judge
 from .run import Run
@@ -108,6 +109,8 @@ class NLP(ScaledNLP):
             judge(session, candidate, {})
             if candidate.check.passed:
                 judge_valleys(session, candidate)
+            if candidate.check.passed:
+                judge_nearby(session, candidate)
             gain = abs(candidate.objective - best.objective) / candidate.sizes.objective
             verdict = (
                 (gain, "IPOPT, started from it, finds another objective")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ..formulations.arrays import Array, Mask
+from ..formulations.arrays import Array, Mask, locate
 from ..formulations.case import Case
 from ..formulations.evaluation import evaluate, make_function
 from ..formulations.model import Model
@@ -80,7 +80,9 @@ def conditions(
         (side - nodes[..., dynamics.controls]) / sizes.controls
         for side in case.bounds(model.control_limits)
     )
-    inside = (below < -ON_BOUND) & (above > ON_BOUND) & varying
+    piece = locate(sizes.breaks, tau)
+    local = sizes.local_controls[piece] / sizes.controls
+    inside = (below < -ON_BOUND * local) & (above > ON_BOUND * local) & varying
 
     unused = np.zeros(1)  # what is lost by not quite reaching an active constraint
     if mixed.size and slope.size:
@@ -89,14 +91,15 @@ def conditions(
             (side - mixed) / sizes.path[rows] for side in case.bounds(model.path.limits[rows])
         )
         normals = normals.reshape(*mixed.shape, -1) * sizes.controls / sizes.path[rows, None]
-        multipliers = _multipliers(slope, normals * varying, inside, lower > -1e-3, upper < 1e-3)
+        near = 1e-3 * sizes.local_path[piece][..., rows] / sizes.path[rows]
+        multipliers = _multipliers(slope, normals * varying, inside, lower > -near, upper < near)
         slope = slope + (multipliers[..., None, :] @ (normals * varying))[..., 0, :]
         slack = np.nan_to_num(np.minimum(np.abs(lower), np.abs(upper)), posinf=0)
         unused = (np.abs(multipliers) * slack).sum(axis=-1, keepdims=True) / len(varying)
 
     # Negative curvature matters only off the bounds, where it shows a maximum taken for a minimum.
     curvature = np.where(inside, curvature, np.maximum(curvature, 0))
-    most = np.where(inside, trust, 1.0)
+    most = np.minimum(np.where(inside, trust, 1.0), local)
     below, above = np.maximum(below, -most), np.minimum(above, most)
     steps = np.stack(
         [np.clip(np.nan_to_num(-slope / np.maximum(curvature, 0)), below, above), below, above]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..formulations.anatomy import Anatomy
 from ..formulations.arrays import merge_points, spread
 from ..formulations.course import Course
 from ..formulations.piecewise import Piecewise, gauss
@@ -14,43 +15,44 @@ from ..formulations.trajectory import Trajectory
 from ..transcriptions.dynamics import Dynamics
 from ..transcriptions.method import Method
 from ..transcriptions.scaling import measure
+from .feasibility import second_chances
+from .optimality import confirmed
 from .pontryagin import enters_linearly
 from .refinement import descend
 from .run import INFEASIBLE
-from .saddles import off_saddles
 from .session import Candidate, Session
 from .solution import Solution
-from .starting import Plan, resolving, too_stiff
-from .valleys import in_lowest_valley
+from .starting import CAREFUL, Plan, resolving, too_stiff
 
 #: No new start is tried once the solver has taken this many iterations.
 MAX_ITERATIONS = 3_000
-#: Slower, but surer. Bounds get a little room, for constraints that leave no interior.
-_CAREFUL = {
-    "mu_strategy": "monotone",
-    "bound_relax_factor": 1e-10,
-    "mumps_scaling": 77,
-    "max_iter": 600,
-}
 
 
 def search(session: Session, warm_start: Course | None) -> Candidate:
     """The first result that passes its check, or else the most telling of those that do not."""
     results: list[Candidate] = []
+
+    def settles(plan: Plan) -> bool:
+        results.append(descend(session, plan))
+        if not results[-1].check.passed:
+            return False
+        results[-1] = confirmed(session, results[-1], plan)
+        # No other start would let the solver see a jump.
+        return results[-1].check.passed or bool(session.case.model.derived(Anatomy).decided_jumps)
+
     for plan in _plans(session, warm_start):
         if any(_mesh_is_to_blame(result, plan) for result in results):
             continue
-        result = descend(session, plan)
-        for test in (off_saddles, in_lowest_valley):
-            result = test(session, result, plan) if result.check.passed else result
-        if result.check.passed:
-            return result
-        results.append(result)
+        if settles(plan):
+            return results[-1]
         hopeless = sum(r.run.status == INFEASIBLE or r.diverged for r in results) >= 4
         if session.iterations > MAX_ITERATIONS or (
             hopeless and not any(r.run.converged and not r.diverged for r in results)
         ):
             break
+    nearest = min(results, key=_remoteness)
+    if nearest.run.status == INFEASIBLE and any(map(settles, second_chances(session, nearest))):
+        return results[-1]
     return min(results, key=_remoteness)
 
 
@@ -145,10 +147,10 @@ def _plans(session: Session, warm_start: Course | None) -> Iterator[Plan]:
     if method.rings and any(grid is None for grid in case.model.holds):
         method = method.steadier() or method
         yield plan("straight-line controls", guess)
-    yield plan("finer mesh, careful options", guess, _CAREFUL, parts=2)
+    yield plan("finer mesh, careful options", guess, CAREFUL, parts=2)
     yield plan("straight-line guess", guesser.straight(guess.controls))
-    yield plan("stronger controls", first_guess(session, 0.95), _CAREFUL)
-    yield plan("weaker controls", first_guess(session, 0.05), _CAREFUL)
+    yield plan("stronger controls", first_guess(session, 0.95), CAREFUL)
+    yield plan("weaker controls", first_guess(session, 0.05), CAREFUL)
     if not method.rings and (steady := method.steadier()) is not None:
         method = steady
         yield plan("stiff integrator", guess)

@@ -60,15 +60,9 @@ def judge(session: Session, candidate: Candidate, options: Mapping[str, Any]) ->
 
 def _verify(session: Session, candidate: Candidate, target: float) -> None:
     with session.watch.timing("check"):
-        found = check(
-            session.case,
-            candidate.rollout,
-            candidate.sizes,
-            session.method.tolerance,
-            target,
-            session.watch.check,
+        candidate.check, candidate.error = check(
+            session.case, candidate.rollout, candidate.sizes, session.method.tolerance, target
         )
-        candidate.check, candidate.error = found
         if candidate.outgrown:
             candidate.check = candidate.check.including("growth", np.inf, _GROWING)
 

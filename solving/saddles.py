@@ -1,7 +1,8 @@
-"""Leave a result that is stationary, but no minimum.
+"""Leave a result that is stationary but no minimum, and fail one that is not even stationary.
 
 IPOPT tests first-order conditions only, and symmetry can lead it straight to a saddle. The sign of
-one is that it still had to make the Hessian convex at its last step.
+one is that it still had to make the Hessian convex at its last step. Another solver, or IPOPT under
+other options, is not taken at its word at all: IPOPT goes on from its result with ocpkit's options.
 """
 
 from __future__ import annotations
@@ -13,33 +14,32 @@ import numpy as np
 from ..formulations.arrays import spread
 from ..formulations.piecewise import Piecewise, legendre
 from ..formulations.trajectory import SAMPLES
+from . import handover
 from .refinement import descend
 from .session import Candidate, Session
 from .starting import Plan, first_solve
 
+#: The decisions are moved by this share of their sizes, to start a solve beside a saddle.
 _NUDGE = 0.1
+#: IPOPT's first shift of the Hessian, which is enough where the objective is merely flat.
+_FLAT = 1e-4
+#: No start meets this tolerance, so IPOPT has to factorise the Hessian once.
+_ONE_STEP = {"tol": 1e-30, "max_iter": 1}
 
 
 def off_saddles(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
     """`candidate`, which has passed its check; or, if it is no minimum, what lies below it."""
-    for _ in range(3):
-        trial = (
-            None if plan.point is not None and not session.iterations else below(session, candidate)
-        )
+    for tries_left in (2, 1, 0):
+        stationary = _second_opinion(session, candidate)
+        trial = below(session, stationary) if candidate.check.passed else None
         if trial is None:
             break
         if trial.diverged:
             return trial
-        onward = Plan(
-            "off a saddle",
-            trial.method,
-            trial.rollout.path,
-            trial.mesh,
-            True,
-            trial.point,
-            plan.options,
-        )
-        other = descend(session, onward)
+        _record(candidate, trial, "it is a saddle: a solve from beside it ends lower")
+        path, options = trial.rollout.path, plan.options
+        onward = Plan("off a saddle", trial.method, path, trial.mesh, True, trial.point, options)
+        other = descend(session, onward) if tries_left else candidate
         if not other.check.passed or other.objective >= candidate.objective:
             break
         candidate = other
@@ -47,10 +47,44 @@ def off_saddles(session: Session, candidate: Candidate, plan: Plan) -> Candidate
     return candidate
 
 
+def _record(candidate: Candidate, lower: Candidate, where: str) -> None:
+    gain = max(candidate.objective - lower.objective, 0.0) / candidate.sizes.objective
+    candidate.check = candidate.check.including("stationarity", gain, where)
+
+
+def _is_own(session: Session) -> bool:
+    return session.solver.name == "ipopt" and not session.solver.options
+
+
+def _second_opinion(session: Session, candidate: Candidate) -> Candidate:
+    """Where IPOPT, with ocpkit's options, goes from `candidate`. Any gain is added to its check."""
+    if _is_own(session):
+        return candidate
+    start = handover.restart(candidate.nlp, candidate.point)
+    other = session.independent().solve(candidate.method, candidate.nlp, start, "")
+    if other.run.converged or other.diverged:
+        _record(candidate, other, "IPOPT, started from it with ocpkit's options, ends lower")
+    return (
+        other
+        if other.run.converged
+        else replace(candidate, run=replace(candidate.run, iterations=0))
+    )
+
+
+def _is_convex(session: Session, candidate: Candidate) -> bool:
+    """Whether the NLP is convex along its constraints there, by the inertia of IPOPT's matrix."""
+    run = candidate.run
+    if not run.iterations:
+        start = handover.restart(candidate.nlp, candidate.point)
+        run = session.independent().solve(candidate.method, candidate.nlp, start, "", _ONE_STEP).run
+    return run.iterations > 0 and run.shift <= _FLAT
+
+
 def below(session: Session, candidate: Candidate) -> Candidate | None:
     """If `candidate` may be a saddle, solve from beside it, and give the result if it is lower."""
-    if session.convex or session.solver.name != "ipopt":
+    if _is_convex(session, candidate):
         return None
+    session = session if _is_own(session) else session.independent()
     case, path, sizes = session.case, candidate.rollout.path, candidate.sizes
     random, breaks = np.random.default_rng(0), path.controls.breaks
     with session.watch.timing("build"):

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..formulations.arrays import locate
+from ..formulations.arrays import Array, locate
 from ..formulations.case import Case
+from ..formulations.errors import SimulationError
 from ..formulations.rollout import Rollout
 from ..formulations.trajectory import Trajectory
 from ..transcriptions.assembly import Role
@@ -37,8 +39,6 @@ _LIMITS = {
 }
 
 
-#: IPOPT's first shift of the Hessian, which is enough where the objective is merely flat.
-_FLAT = 1e-4
 #: Influences, as multiples of the solver's tolerance, below which a control is fixed.
 _IDLE, _IDLE_WHEN_REFINING = 10, 3e4
 
@@ -66,6 +66,12 @@ class Candidate:
     check: Check = Check()
     #: The largest error by the standard of the mesh tolerance, once it is known.
     error: float = np.inf
+    #: The first jump on its path whose time a decision sets, in words.
+    jump: str | None = None
+    #: The weights of the Lagrangian by which it was tested.
+    multipliers: Array | None = None
+    #: Controls that the objective leaves open, each with a start and an end.
+    undetermined: list[tuple[int, float, float]] = field(default_factory=list)
 
     @property
     def mesh(self) -> Mesh:
@@ -146,13 +152,36 @@ class Session:
         self.evaluations: Counter[str] = Counter()
         self.first_options: dict[str, Any] = {}
         self.last: Candidate | None = None
-        #: Whether the solver's last step found the NLP convex along its constraints.
-        self.convex = False
+        self._best: Candidate | None = None
+        #: Why the solver's verdict of infeasibility is not to be believed, if it is not.
+        self.doubt = ""
         self.report: Callable[[Attempt], None] | None = None
 
     @property
     def iterations(self) -> int:
         return sum(attempt.iterations for attempt in self.attempts)
+
+    @property
+    def best(self) -> Candidate | None:
+        """Of the results so far that converged: one that has passed a check, with the least error,
+        or else the one on the finest mesh."""
+        known = (c for c in (self.last, self._best) if c is not None and c.run.converged)
+        return min(
+            known, key=lambda c: (c.error if c.check.passed else np.inf, -c.nlp.n), default=None
+        )
+
+    def check_deadline(self) -> None:
+        """Stop if time is up. With no result yet to return, give up the simulation at hand."""
+        if self.last is None and self.watch.reason:
+            raise SimulationError("Time ran out.")
+        self.watch.check()
+
+    def independent(self) -> Session:
+        """A session in which IPOPT runs with ocpkit's own options, and whose effort is not counted."""
+        other = copy.copy(self)
+        other.solver, other.report = Solver(binding=self.solver.binding), None
+        other.attempts, other.history, other.evaluations = [], [], Counter()
+        return other
 
     @property
     def limited(self) -> bool:
@@ -165,7 +194,9 @@ class Session:
         """The NLP on `mesh`, scaled by `guess` and starting from it."""
         case = case or self.case
         with self.watch.timing("build"):
+            self._stop_if_late()
             transcript = method.transcribe(case, mesh)
+            self._stop_if_late()
             sizes = measure(case, guess, mesh.points, self.guesser.reach, rough)
             # One node's share of the objective is then of order one, like its bounds' barrier.
             nlp = ScaledNLP(case, transcript, sizes, guess, sizes.swing / (4 * len(mesh)))
@@ -186,6 +217,7 @@ class Session:
         Controls that make no difference are fixed. When `refining`, so are those whose difference
         the mesh before has caught well enough.
         """
+        self._stop_if_late()
         tol = min(1e-8, 1e-2 * self.method.tolerance)
         options = self.solver.settings({"tol": tol, **ordering(nlp), **start[1], **(extra or {})})
         idle = nlp.sizes.effects < (_IDLE_WHEN_REFINING if refining else _IDLE) * tol
@@ -208,11 +240,13 @@ class Session:
         )
         if self.report is not None:
             self.report(self.attempts[-1])
-        if run.iterations:
-            self.convex = run.shift <= _FLAT
         if nlp.case is self.case:
-            self.last = candidate
+            self._best, self.last = self.best, candidate
         self.watch.check()
         if _LIMITS.get(run.status) in self.solver.options:
             raise Stopped(f"{_LIMITS[run.status]} reached")
         return candidate
+
+    def _stop_if_late(self) -> None:
+        if self.last is not None:
+            self.watch.check()

@@ -9,6 +9,7 @@ from typing import Any
 from ..formulations.arrays import positive_number
 from ..formulations.case import Case
 from ..formulations.course import Course
+from ..formulations.deadline import deadline
 from ..formulations.errors import ProblemError
 from ..formulations.problem import Problem
 from ..transcriptions.lgr import LGR
@@ -18,7 +19,7 @@ from .recovery import search
 from .session import Attempt, Session
 from .solution import Solution
 from .solver import Solver
-from .watch import Stopped, Watch
+from .watch import OUT_OF_TIME, Stopped, Watch
 
 #: Neither MUMPS nor CasADi's symbols are thread-safe. Solves that are to overlap need processes.
 ONE_AT_A_TIME = threading.RLock()
@@ -45,19 +46,21 @@ def solve(
     `progress` is called after each NLP solve.
 
     Raises `SolveError` if there is no verified optimum, unless `throw` is false, and `Interrupted`
-    on Ctrl-C. Both carry the last result.
+    on Ctrl-C. Both carry a result: after a time limit, the best one that had converged.
     """
-    watch = Watch(None if time_limit is None else positive_number(time_limit, "time_limit"))
-    with ONE_AT_A_TIME, watch.catching_interrupts():
+    limit = None if time_limit is None else positive_number(time_limit, "time_limit")
+    with ONE_AT_A_TIME, (watch := Watch(limit)).catching_interrupts():
         session = open_session(
             problem, method, warm_start, parameters, Solver(solver, binding, options), watch
         )
         session.report = progress
         try:
-            candidate, stopped = search(session, warm_start), None
+            with deadline(session.check_deadline):
+                candidate, stopped = search(session, warm_start), None
         except Stopped as stop:
             assert session.last is not None
-            candidate, stopped = session.last, str(stop)
+            stopped = str(stop)
+            candidate = (session.best if stopped == OUT_OF_TIME else None) or session.last
         return conclude(session, candidate, throw, stopped)
 
 

@@ -21,6 +21,13 @@ from .session import Candidate, Session
 #: Below this many derivative values, building a second NLP costs what a presolve saves.
 _WORTH_A_PRESOLVE = 30_000
 _ROUGHLY = {"tol": 1e-3, "constr_viol_tol": 1e-3, "dual_inf_tol": 1e-2, "max_iter": 60}
+#: Slower, but surer. Bounds get a little room, for constraints that leave no interior.
+CAREFUL = {
+    "mu_strategy": "monotone",
+    "bound_relax_factor": 1e-10,
+    "mumps_scaling": 77,
+    "max_iter": 600,
+}
 
 
 @dataclass(frozen=True)

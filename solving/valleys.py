@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from ..formulations.anatomy import Anatomy
 from ..formulations.arrays import Array, Index, Mask, locate, midpoints
 from ..formulations.evaluation import evaluate
 from ..formulations.piecewise import Piecewise
 from ..transcriptions.dynamics import Dynamics
 from ..transcriptions.mesh import Mesh
-from .estimate import outside
+from .breaches import outside
 from .pontryagin import conditions, hamiltonian
 from .refinement import descend
 from .session import Candidate, Session
@@ -72,7 +73,11 @@ def _record(candidate: Candidate, found: _Valleys | None) -> None:
         return
     # Where a state rides on a limit, the costates are too rough to fail a result by.
     case, estimate = candidate.nlp.case, candidate.estimate
-    gains = found.gains * ~estimate.riding[locate(estimate.breaks, midpoints(found.breaks))]
+    anatomy = case.model.derived(Anatomy)
+    rough = estimate.riding[locate(estimate.breaks, midpoints(found.breaks))]
+    gains = found.gains * (
+        ~rough | anatomy.feeding(anatomy.decided_jumps, case.model.u)[found.which]
+    )
     gain, worst = float(gains.sum()), np.argmax(gains)
     if gain > candidate.check.errors["optimality"]:
         name = case.model.names["control"][found.which[worst]]
@@ -175,7 +180,10 @@ def _valleys(session: Session, candidate: Candidate) -> _Valleys | None:
     with session.watch.timing("check"):
         landscape, pieces = _Landscape(session, candidate), path.states.breaks
         middles = np.array_split(midpoints(pieces), 1 + len(pieces) * 4 * len(_PROBES) // _CHUNK)
-        concave = np.concatenate([landscape.concave(tau) for tau in middles]) & varying
+        concave = np.concatenate([landscape.concave(tau) for tau in middles])
+        # No second derivative shows a jump or a kink.
+        anatomy = case.model.derived(Anatomy)
+        concave = (concave | anatomy.feeding(anatomy.switches, case.model.u)) & varying
         if not concave.any():
             return None
         breaks = Mesh(pieces, np.ones(len(concave), dtype=np.intp)).split(_CELLS).points

@@ -70,7 +70,7 @@ class Guesser:
             controls.breaks,
             pieces if len(case.grid) < _PIECES or breaks is not None else case.grid,
         )
-        return roll_out(case, controls, start, statics, grid, Accuracy(1e-5)).path
+        return roll_out(case, controls, start, statics, grid, Accuracy(1e-5, rough=True)).path
 
     def resimulated(self, path: Trajectory, breaks: Array) -> Trajectory:
         """`path` with the states that its controls really give, unless those run away."""
@@ -80,7 +80,8 @@ class Guesser:
         except SimulationError:
             return path
         peaks = [np.abs(p.states.coefficients).max() for p in (simulated, path)]
-        return simulated if peaks[0] < 1e3 * peaks[1] else path
+        usual = max(peaks[1], self.reach[self._dynamics.states].max())
+        return simulated if peaks[0] < 1e3 * usual else path
 
     def steered(self, path: Trajectory) -> Trajectory:
         """`path`, tilted to end within the final limits and clipped to the states' bounds."""

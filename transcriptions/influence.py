@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..formulations.arrays import Array
+from ..formulations.arrays import Array, Mask
 from ..formulations.case import Case
 from .dynamics import Dynamics
 
@@ -16,6 +16,8 @@ from .dynamics import Dynamics
 NEGLIGIBLE = 3e-8
 #: Unless some state has less influence than this, every control counts in full.
 _WEAK = 1e-3
+#: A state is held back if decisions of their natural size would make it this many times larger.
+_HELD_BACK = 1e4
 
 
 def influence(case: Case, slopes: Array, seen: Array, totals: Array) -> tuple[Array, Array]:
@@ -36,7 +38,7 @@ def influence(case: Case, slopes: Array, seen: Array, totals: Array) -> tuple[Ar
     shares = np.minimum(np.nan_to_num(slopes * seen[:, columns] / sizes[:, rows]).max(axis=0), 1)
 
     weights = np.ones(len(totals))
-    weights[:count] = ~np.tile(empty, dynamics.copies)
+    weights[:count] = ~np.tile(empty, dynamics.copies) | _held_back(dynamics, slopes, seen)
     state = columns < count
     for _ in range(count):
         before = weights.copy()
@@ -56,3 +58,21 @@ def influence(case: Case, slopes: Array, seen: Array, totals: Array) -> tuple[Ar
     for row in 2 * np.unique(rows[budget]).tolist():
         counts[columns[rows == row]] = counts[columns[rows == row]].max()
     return weights[:count], counts[controls]
+
+
+def _held_back(dynamics: Dynamics, slopes: Array, seen: Array) -> Mask:
+    """The states that are small only because the decisions leave them so.
+
+    Their slopes say nothing of their influence: a square has none at zero.
+    """
+    (rows, columns), count = dynamics.direct.jacobian_pattern, dynamics.states.stop
+    peaks, steepest = seen.max(axis=0), slopes.max(axis=0) * (rows != columns)
+    could = np.where(np.arange(len(peaks)) < count, 0.0, peaks)
+    could[dynamics.algebraics] = 0
+    for _ in range(count):
+        inflow = np.bincount(rows, steepest * could[columns], count)[:count]
+        found = (inflow > _HELD_BACK * peaks[:count]) & (could[:count] == 0)
+        if not found.any():
+            break
+        could[:count][found] = inflow[found]
+    return could[:count] > 0

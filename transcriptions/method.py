@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..formulations.arrays import Array, Index, positive_number, whole_number
+from ..formulations.arrays import Array, Index, merge_points, positive_number, whole_number
 from ..formulations.case import Case
 from ..formulations.errors import ProblemError
 from ..formulations.model import Model
@@ -98,8 +98,9 @@ class Method(ABC):
     def first_mesh(self, case: Case) -> Mesh:
         if self.intervals is not None:
             return Mesh.even(case.grid, self.intervals, self.order)
-        parts = np.ceil(np.diff(case.grid) * self.coarse - 1e-9).astype(np.intp)
-        return Mesh.even(case.grid, 1, self.order).split(np.maximum(parts, 1))
+        grid = merge_points(case.grid, case.fixed_features.stops)
+        parts = np.ceil(np.diff(grid) * self.coarse - 1e-9).astype(np.intp)
+        return Mesh.even(grid, 1, self.order).split(np.maximum(parts, 1))
 
     def too_large(self, model: Model, mesh: Mesh) -> bool:
         return len(mesh) > MAX_INTERVALS or self.nonzeros(model, mesh) > MAX_NONZEROS

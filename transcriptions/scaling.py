@@ -29,16 +29,23 @@ from .smooth import Smooth
 NOISE = 1e-4
 #: A state that decays, or rises from zero, keeps its relative accuracy to this share of its peak.
 DEPTH = 1e-15
+#: An objective below this share of what its terms could make it is zero but for rounding, so that
+#: its errors cannot be relative to its own value.
+ZERO_OBJECTIVE = 1e-8
+#: On any one interval, a control or a constraint is scaled by at most this many times its own size
+#: there. Short of that, one scale serves for the whole horizon.
+_SPREAD = 1e3
 _ROUGH_DEPTH, _ROUGH_NOISE, _ROUGH_NEGLIGIBLE = 1e-3, 1e-2, 1e-6
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """`states`, `algebraics`, `residuals` and `rates` have a row for each interval of `breaks`.
+    """`states`, `algebraics`, `residuals` and `rates` have a row for each interval of `breaks`, and
+    so have `local_controls` and `local_path`, whose largest values are `controls` and `path`.
 
     `objective` is what its errors are relative to. `swing` is what it is scaled by, which leaves
     out any constant part. `decay` is the rate at which each state forgets an error. `effects`
-    are the controls' influences.
+    are the controls' influences. `reach` is the size of each of a node's variables without a path.
     """
 
     breaks: Array
@@ -55,16 +62,19 @@ class Sizes:
     objective: float
     swing: float
     effects: Array
+    reach: Array
+    local_controls: Array
+    local_path: Array
 
     def of(self, tags: Tags) -> Array:
         """The size of each variable or row."""
         sizes = np.ones(len(tags))
         piece = locate(self.breaks, tags.tau)
         tables = {
-            Role.STATE: self.states, Role.DEFECT: self.states, Role.CONTROL: self.controls,
-            Role.TIE: self.controls, Role.ALGEBRAIC: self.algebraics, Role.STATIC: self.statics,
-            Role.RESIDUAL: self.residuals, Role.PATH: self.path, Role.BOUNDARY: self.boundary,
-            Role.BUDGET: self.budgets,
+            Role.STATE: self.states, Role.DEFECT: self.states, Role.CONTROL: self.local_controls,
+            Role.TIE: self.local_controls, Role.ALGEBRAIC: self.algebraics,
+            Role.STATIC: self.statics, Role.RESIDUAL: self.residuals, Role.PATH: self.local_path,
+            Role.BOUNDARY: self.boundary, Role.BUDGET: self.budgets,
         }  # fmt: skip
         for role, table in tables.items():
             k = tags.of(role)
@@ -140,7 +150,12 @@ def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bo
     rates = np.maximum(spent, noise * could)
     end_values, end_terms = _at_ends(case, nodes[[0, -1], [3, 4]], local[[0, -1]])
     magnitude, swing = spent[:, 0].sum() + end_values[0], could[:, 0].sum() + end_terms[0]
+    real = magnitude > ZERO_OBJECTIVE * swing and not rough
+    objective = float(first_positive(magnitude if real else max(magnitude, noise * swing)))
+    least = min(0.01 * swing, 100 * objective)
     path_terms, path_values = terms[:, dynamics.path], values[..., dynamics.path]
+    constraints = first_positive(path_terms.max(axis=0), path_values.max(axis=(0, 1)))
+    so_far = np.maximum.accumulate(np.maximum(path_terms, path_values.max(axis=1)))
     return Sizes(
         breaks,
         states=local[:, dynamics.states],
@@ -149,13 +164,16 @@ def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bo
         statics=local[0, dynamics.statics],
         residuals=first_positive(terms[:, dynamics.residuals]),
         rates=first_positive(rates, rates.max(axis=0)),
-        path=first_positive(path_terms.max(axis=0), path_values.max(axis=(0, 1))),
+        path=constraints,
         boundary=first_positive(end_terms[1:], end_values[1:]),
         budgets=_budgets(case, *(by_period(case.model, breaks, a) for a in (rates, could))),
         effects=effects,
+        reach=reach,
         decay=sensitivity.decay[:, dynamics.ode],
-        objective=float(first_positive(max(magnitude, noise * swing))),
-        swing=float(first_positive(np.clip(magnitude, 0.01 * swing, swing), magnitude)),
+        objective=objective,
+        swing=float(first_positive(np.clip(magnitude, least, swing), magnitude)),
+        local_controls=local[:, dynamics.controls],
+        local_path=np.minimum(constraints, first_positive(_SPREAD * so_far, constraints)),
     )
 
 
@@ -193,9 +211,10 @@ def _variables(
     depth, trough, noise = (_ROUGH_DEPTH, 1, _ROUGH_NOISE) if rough else (DEPTH, 1e-30, NOISE)
     peak = seen.max(axis=0)
     local = np.tile(first_positive(np.maximum(peak, 0.1 * reach)), (len(seen), 1))
-    # A brief spike in a control must not make everything that it feeds count as large throughout.
+    # Neither a brief spike in a control nor its later growth makes it count as large throughout.
     controls = seen[:, dynamics.controls]
-    usual = 1e3 * np.maximum(reach[dynamics.controls], np.median(controls, axis=0))
+    usual = np.minimum(np.median(controls, axis=0), np.maximum.accumulate(controls))
+    usual = _SPREAD * np.maximum(reach[dynamics.controls], usual)
     local[:, dynamics.controls] = np.minimum(
         local[:, dynamics.controls], np.maximum(controls, usual)
     )

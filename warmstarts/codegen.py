@@ -6,13 +6,10 @@ No name of the user's reaches the code: inputs are numbered, and constants are n
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from ..formulations.errors import ProblemError
-from ..formulations.tape import Tape
+from ..formulations.tape import Tape, with_numpy
 
 #: How many samples one C operation works on.
 LANES = 4
@@ -28,15 +25,6 @@ _SCALAR = {
         "exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh",
         "asinh", "acosh", "atanh", "fabs", "floor", "ceil", "erf", "log1p", "expm1",
     )},
-}  # fmt: skip
-_NUMPY: dict[str, Callable[..., Any]] = {
-    "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
-    "sq": np.square, "twice": lambda a: 2 * a, "inv": lambda a: np.divide(1.0, a),
-    "lt": lambda a, b: 1.0 * (a < b), "le": lambda a, b: 1.0 * (a <= b),
-    "eq": lambda a, b: 1.0 * (a == b), "ne": lambda a, b: 1.0 * (a != b),
-    "not": lambda a: 1.0 * (a == 0), "and": lambda a, b: 1.0 * np.logical_and(a, b),
-    "or": lambda a, b: 1.0 * np.logical_or(a, b), "if_else_zero": lambda a, b: np.where(a, b, 0.0),
-    "constpow": np.power, "erf": np.vectorize(math.erf),
 }  # fmt: skip
 
 PRELUDE = f"""#include <math.h>
@@ -89,9 +77,7 @@ def numpy_values(tape: Tape, inputs: list[Any]) -> list[Any]:
     """The outputs, where each input is a sequence of numbers or of arrays over the samples."""
 
     def apply(operation: str, *operands: Any) -> Any:
-        if operation not in _NUMPY:
-            _known(operation)
-            _NUMPY[operation] = getattr(np, operation)
-        return _NUMPY[operation](*operands)
+        _known(operation)
+        return with_numpy(operation, *operands)
 
     return tape.run(inputs, float, apply)

@@ -20,7 +20,7 @@ from ..formulations.piecewise import Piecewise
 from ..formulations.problem import Problem
 from ..formulations.rollout import Rollout, by_period
 from ..formulations.trajectory import SAMPLES
-from ..solving.estimate import outside
+from ..solving.breaches import outside
 from ..transcriptions.guess import Guesser
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.scaling import measure

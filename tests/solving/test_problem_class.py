@@ -131,7 +131,8 @@ def test_unstable_dynamics_are_checked_in_windows(method):
     p, x, u = scalar(20)
     p.ode(x, 5 * x + u)
     p.minimize(running=(x**2 + u**2) / 2)
-    s = ok.solve(p, method())
+    with pytest.warns(ok.OcpkitWarning, match="controls alone will not reproduce the path"):
+        s = ok.solve(p, method())
     assert s.objective == pytest.approx((5 + np.sqrt(26)) / 2, rel=1e-6)
     assert s.check.windows > 5
 

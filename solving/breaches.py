@@ -1,0 +1,180 @@
+"""How far a path breaks its limits, relative to the size of their terms at that time.
+
+A limit such as `u x <= 1` balances two sides, and a breach is measured against those, however large
+`x` is elsewhere. A limit such as `x >= 0` has nothing on one side, so there the variables' nominal
+sizes have to serve.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..formulations.arrays import Array, Index, locate, spread
+from ..formulations.budgets import budget_limits
+from ..formulations.case import Case
+from ..formulations.evaluation import evaluate
+from ..formulations.model import Model
+from ..formulations.rollout import Rollout, by_period
+from ..formulations.trajectory import SAMPLES, Trajectory, observe
+from ..transcriptions.dynamics import Dynamics
+from ..transcriptions.scaling import Sizes
+from ..transcriptions.smooth import Smooth
+
+#: Refinement holds a breach to this many times the tolerance, if it is measured against its own
+#: terms or a control can cause it at once. A control overshoots a limit at a junction in proportion
+#: to the interval's width, and so too briefly to matter.
+ROOM = 30
+#: The terms of a limit count as at least this share of their largest so far, and of the nominal
+#: size of a state. Below that, the errors of the states themselves would show as breaches.
+_DEPTH = 1e-3
+#: The solver resolves a control only to about 1e-10 of its natural size, so its term counts as at
+#: least this share of the term at that size.
+_CONTROL_DEPTH = 1e-6
+
+
+@dataclass(frozen=True)
+class Breaches:
+    """Breaches of `limits`, in the last axis: relative to their `terms`, and as refinement counts
+    them."""
+
+    limits: Index
+    by_terms: Array
+    for_refinement: Array
+
+    @staticmethod
+    def of(limits: Index, excess: Array, terms: Array, nominal: Array) -> Breaches:
+        """`nominal` already includes any room that refinement gives."""
+        return Breaches(limits, excess / terms, excess / np.minimum(nominal, ROOM * terms))
+
+
+def outside(values: Array, lower: Array, upper: Array) -> Array:
+    """How far values lie beyond their limits; infinitely far if they are NaN."""
+    return np.nan_to_num(np.maximum(np.maximum(lower - values, values - upper), 0), nan=np.inf)
+
+
+def bound_breaches(
+    case: Case, limits: Index, values: Array, nominal: Array, room: float = 1
+) -> Breaches:
+    """Of bounds on variables, which have the `nominal` sizes."""
+    lower, upper = case.bounds(limits)
+    limit = np.abs(_nearest(values, lower, upper))
+    terms = np.where(limit > 0, np.clip(limit, _DEPTH * nominal, nominal), nominal)
+    return Breaches.of(limits, outside(values, lower, upper), terms, room * nominal)
+
+
+def path_breaches(case: Case, path: Trajectory, sizes: Sizes, tau: Array) -> list[Breaches]:
+    """Of the bounds of the states, of the algebraic states, and of the path constraints.
+
+    `tau` has a row of times for each piece of a grid at least as fine as that of `sizes`.
+    """
+    model, dynamics = case.model, case.model.derived(Dynamics)
+    count, roots = model.x.numel(), model.z.numel()
+    piece, nodes = locate(sizes.breaks, tau[:, tau.shape[1] // 2]), dynamics.sample(path, tau)
+    states, algebraics = sizes.states[piece, None], sizes.algebraics[piece, None]
+    found = [bound_breaches(case, model.state_limits, nodes[..., :count], states[..., :count])]
+    if roots:
+        first = dynamics.algebraics.start
+        nodes[..., first : first + roots] = solved = observe(case, path, tau)[0]
+        limits = model.implicit_limits
+        found.append(bound_breaches(case, limits, solved, algebraics[..., :roots], ROOM))
+    if model.path.names:
+        nominal = np.empty((len(piece), 1, nodes.shape[-1]))
+        nominal[..., dynamics.states], nominal[..., dynamics.algebraics] = states, algebraics
+        nominal[..., dynamics.controls] = np.minimum(sizes.controls, sizes.reach[dynamics.controls])
+        nominal[..., dynamics.statics] = sizes.statics
+        smooth, limits = model.derived(_path_constraints), model.path.limits
+        depth = np.where(dynamics.mixed, _CONTROL_DEPTH, _DEPTH)
+        excess, terms = _against_terms(case, smooth, limits, nodes, tau[..., None], nominal, depth)
+        # A constraint whose terms vanish altogether has only its largest size to go by.
+        terms = np.where(terms > 0, np.minimum(terms, sizes.path), sizes.path)
+        room = np.where(dynamics.mixed, ROOM, 1)
+        found.append(Breaches.of(limits, excess, terms, room * sizes.path))
+    return found
+
+
+def boundary_breaches(case: Case, path: Trajectory, sizes: Sizes) -> Breaches:
+    """Of the constraints at the ends."""
+    model, tau = case.model, np.array([0.0, 1.0])
+    if not model.boundary.names:
+        return Breaches(model.boundary.limits, np.zeros(0), np.zeros(0))
+    ends = [path.states(tau)[:, : model.x.numel()], path.controls(tau), observe(case, path, tau)[0]]
+    point = np.append(np.hstack(ends), path.statics)[None, None]
+    smooth, limits = model.derived(_boundary_constraints), model.boundary.limits
+    excess, terms = _against_terms(case, smooth, limits, point, np.zeros(0), 0 * point, 0.0)
+    terms = np.where(terms > 0, terms, np.inf).clip(_DEPTH * sizes.boundary, sizes.boundary)
+    return Breaches.of(limits, excess[0, 0], terms[0, 0], sizes.boundary)
+
+
+def budget_breaches(case: Case, rollout: Rollout, sizes: Sizes) -> Breaches:
+    """Of each budget in each period."""
+    model, (lower, upper) = case.model, budget_limits(case)
+    spent, limits = (
+        rollout.spent(model),
+        [np.zeros(0, np.intp), *(a.limits for a in model.accounts)],
+    )
+    turnover = by_period(model, rollout.path.states.breaks, np.abs(rollout.integrals))
+    limit = np.abs(_nearest(spent, lower, upper))
+    terms = np.where(limit > 0, np.maximum(limit, turnover), np.inf)
+    terms = terms.clip(_CONTROL_DEPTH * sizes.budgets, sizes.budgets)
+    return Breaches.of(np.concatenate(limits), outside(spent, lower, upper), terms, sizes.budgets)
+
+
+def all_breaches(case: Case, rollout: Rollout, sizes: Sizes) -> list[Breaches]:
+    """Of every limit that a simulation can break."""
+    path, count = rollout.path, case.model.x.numel()
+    final = path.states(1.0)[:count]
+    return [
+        budget_breaches(case, rollout, sizes),
+        boundary_breaches(case, path, sizes),
+        bound_breaches(case, case.model.final_limits, final, sizes.states[-1, :count]),
+        *path_breaches(case, path, sizes, spread(path.states.breaks, SAMPLES)),
+    ]
+
+
+def _nearest(values: Array, lower: Array, upper: Array) -> Array:
+    """The limit nearest each value, or zero if it has none."""
+    limit = np.where(upper - values < values - lower, upper, lower)
+    return np.where(np.isfinite(limit), limit, 0.0)
+
+
+def _path_constraints(model: Model) -> Smooth:
+    return Smooth(model.derived(Dynamics).local, model.tau, model.p, model.path.body)
+
+
+def _boundary_constraints(model: Model) -> Smooth:
+    variables = model.derived(Dynamics).ends.inputs[0]
+    return Smooth(variables, ca.SX(0, 1), model.p, model.boundary.body)
+
+
+def _against_terms(
+    case: Case,
+    smooth: Smooth,
+    limits: Index,
+    nodes: Array,
+    data: Array,
+    nominal: Array,
+    depth: Array | float,
+) -> tuple[Array, Array]:
+    """The excess of each output at `nodes` (pieces, times, variables), and the size of its terms.
+
+    A constraint g(z) has the terms z_i dg/dz_i, and the constant g(0) - limit. They count as at
+    least `depth` times those at the `nominal` sizes, or as all of those if they never balance.
+    """
+    values = smooth.at(nodes, data, case.parameters)
+    slopes = np.nan_to_num(evaluate(smooth.jacobian, nodes, data, case.parameters)[0], posinf=0)
+    rows, columns = smooth.jacobian_pattern
+    by_row = np.eye(values.shape[-1])[rows]
+    terms, (lower, upper) = slopes * nodes[..., columns], case.bounds(limits)
+    constant = smooth.at(np.zeros(nodes.shape[-1]), data, case.parameters)
+    constant = np.where(np.isfinite(constant), constant, values - terms @ by_row)
+    constant = constant - _nearest(values, lower, upper)
+    both_sides = [(way * terms).clip(0) @ by_row + (way * constant).clip(0) for way in (1, -1)]
+    balance = np.nan_to_num(np.minimum(*both_sides)).max(axis=1, keepdims=True)
+    floor = (np.abs(slopes) * nominal[..., columns]) @ by_row
+    floor = floor.max(axis=1, keepdims=True) * np.where(balance.any(axis=0), depth, 1)
+    floor = np.maximum(floor, np.maximum(balance, _DEPTH * np.maximum.accumulate(balance)))
+    size = np.maximum(np.abs(terms) @ by_row * balance.any(axis=0), floor)
+    return outside(values, lower, upper), size

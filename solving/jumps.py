@@ -1,0 +1,73 @@
+"""The jumps that a result crosses at times which its decisions set.
+
+Moving such a time changes the objective, but no derivative of the NLP shows it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..formulations.anatomy import Anatomy
+from ..formulations.arrays import Array, Index
+from ..formulations.case import Case
+from ..formulations.crossings import inputs_along, path_features
+from ..formulations.trajectory import Trajectory
+
+#: The two sides of a switch are this far from it, as a share of the horizon.
+_BESIDE = 1e-9
+#: A rate that changes by less than this share of its largest value is continuous.
+_CONTINUOUS = 1e-5
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """The normalised `times` at which the graph's `nodes` switch, in order."""
+
+    times: Array
+    nodes: Index
+
+
+def crossings(case: Case, path: Trajectory) -> Crossings:
+    """Where `path` passes a jump that a decision can move, or a row of a step table that one can."""
+    anatomy = case.model.derived(Anatomy)
+    if not anatomy.decided_jumps:
+        return Crossings(np.zeros(0), np.zeros(0, np.intp))
+    found = case.moving_features(path.statics), path_features(case, path)
+    times, nodes = [f.switches for f in found], [f.nodes for f in found]
+    knots = np.unique(anatomy.knots(case.duration(path.statics)))
+    for table in (k for k in anatomy.decided_jumps if k < anatomy.graph.inputs):
+        times.append(knots)
+        nodes.append(np.full(len(knots), table))
+    time, node = np.concatenate(times), np.concatenate(nodes)
+    kept = np.flatnonzero(
+        np.isin(node, anatomy.decided_jumps) & (np.abs(time - 0.5) < 0.5 - _BESIDE)
+    )
+    kept = kept[np.argsort(time[kept], kind="stable")]
+    return Crossings(time[kept], node[kept])
+
+
+@np.errstate(all="ignore")
+def felt_jump(case: Case, path: Trajectory) -> str | None:
+    """The first crossing at which a rate or a constraint really jumps, in words."""
+    anatomy, found = case.model.derived(Anatomy), crossings(case, path)
+    if not len(found.times):
+        return None
+    whole, inputs = anatomy.running, inputs_along(case, path)
+    outputs = whole.columns(anatomy.graph.outputs[: len(anatomy.labels)])
+    before, after = (inputs.values(whole, found.times + way * _BESIDE) for way in (-1, 1))
+    changes = {
+        node: lambda old, node=node: np.where(
+            found.nodes == node, after[:, whole.column[node]], old
+        )
+        for node in set(found.nodes.tolist()) & set(whole.nodes)
+    }
+    flipped = whole.overridden(before, changes)[:, outputs]  # type: ignore[arg-type]
+    usual = inputs.values(whole, np.linspace(0, 1, 101))[:, outputs]
+    allowed = _CONTINUOUS * np.nan_to_num(np.abs(usual), posinf=0).max(axis=0)
+    for k in np.flatnonzero((~(np.abs(flipped - before[:, outputs]) <= allowed)).any(axis=1))[:1]:
+        node, time = found.nodes[k], case.model.start + found.times[k] * case.duration(path.statics)
+        what = "of table " * bool(node < anatomy.graph.inputs) or "of "
+        return f"the jump {what}{anatomy.text(int(node))} at t = {time:.6g}"
+    return None

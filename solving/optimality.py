@@ -1,0 +1,73 @@
+"""The tests of optimality, in order, for a result whose simulation agrees with it.
+
+Each test may replace the result by a better one. What it finds and cannot mend fails the check.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..formulations.anatomy import Anatomy
+from ..transcriptions.mesh import Mesh
+from .jumps import felt_jump
+from .nearby import Improvement, better_nearby
+from .refinement import descend
+from .saddles import off_saddles
+from .session import Candidate, Session
+from .starting import Plan
+from .trials import Trials
+from .undetermined import undetermined
+from .valleys import in_lowest_valley
+
+#: The solve goes on from a better policy at most this often.
+_MOST_RESTARTS = 3
+#: The variations see only a part of what is to be gained. So this share of the allowed error is
+#: already worth another solve, and beside a jump, where no solve can help, it fails the result.
+_SEEN = 0.1
+
+
+def confirmed(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
+    """`candidate` or a better result, with the outcome of every test added to its check."""
+    for restarts_left in range(_MOST_RESTARTS, -1, -1):
+        for test in (off_saddles, in_lowest_valley):
+            candidate = test(session, candidate, plan) if candidate.check.passed else candidate
+        if not candidate.check.passed:
+            break
+        found = judge_nearby(session, candidate)
+        if found.gain <= _SEEN * candidate.check.tolerances["objective"] or found.path is None:
+            break
+        if not restarts_left:
+            break
+        mesh = candidate.mesh
+        if session.method.intervals is None:
+            mesh = Mesh(
+                np.interp(mesh.points, found.breaks, found.path.controls.breaks), mesh.orders
+            )
+        guess = session.guesser.steered(found.path)
+        onward = Plan(
+            "a better policy nearby", candidate.method, guess, mesh, True, None, plan.options
+        )
+        other = descend(session, onward)
+        gained = (candidate.objective - other.objective) / candidate.sizes.objective
+        if not other.check.passed or gained < _SEEN * found.gain:
+            break
+        candidate = other
+    session.last = candidate
+    return candidate
+
+
+def judge_nearby(session: Session, candidate: Candidate) -> Improvement:
+    """Add to the check what a policy nearby would gain, and note what it could not show."""
+    case, allowed = session.case, candidate.check.tolerances["objective"]
+    with session.watch.timing("check"):
+        trials = Trials(candidate)
+        jump = felt_jump(case, candidate.rollout.path)
+        found = better_nearby(trials, _SEEN * allowed, refit=jump is not None)
+        where = f"a simulation shows that {found.description} would be better" * (found.gain > 0)
+        if case.model.derived(Anatomy).decided_jumps:
+            allowed *= _SEEN
+        candidate.check = candidate.check.including("nearby", found.gain, where, allowed)
+        candidate.jump, candidate.multipliers = jump, trials.lagrangian.weights
+        if candidate.check.passed:
+            candidate.undetermined = undetermined(candidate, trials)
+    return found

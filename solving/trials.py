@@ -1,0 +1,207 @@
+"""`Trials`: simulate policies near a result, and give the terms of their Lagrangian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..formulations.anatomy import Anatomy
+from ..formulations.arrays import Array, midpoints, spread
+from ..formulations.bundle import Policy, roll_out_together
+from ..formulations.case import Case
+from ..formulations.crossings import path_features
+from ..formulations.errors import SimulationError
+from ..formulations.evaluation import evaluate
+from ..formulations.rollout import Rollout, roll_out
+from ..formulations.trajectory import SAMPLES
+from ..transcriptions.dynamics import Dynamics
+from .breaches import all_breaches, path_breaches
+from .check import LIMIT, accuracy_for
+from .jumps import crossings
+from .lagrangian import Lagrangian
+from .session import Candidate
+from .variations import Variation, Variations, following
+
+#: Policies that share the integrator's steps need only a loose tolerance, unless they meet kinks.
+_LOOSE, _TIGHT = 1e-6, 1e-10
+#: Once the dynamics have magnified a step this much, the trial restarts from the result, and the
+#: costates give the worth of the difference.
+_MAGNIFIED = 30
+#: A control follows a jump of the model if it jumps there too, by this share of its size.
+_JUMPS = 1e-3
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One policy's `rollout` and the `terms` of its Lagrangian, the first of which includes the
+    worth of its restarts if it has `restarted`."""
+
+    rollout: Rollout
+    terms: Array
+    restarted: bool
+
+
+class Trials:
+    """Simulations around one candidate."""
+
+    def __init__(self, candidate: Candidate) -> None:
+        self.case, self.sizes = candidate.nlp.case, candidate.sizes
+        self._path = path = candidate.rollout.path
+        self._anatomy = self.case.model.derived(Anatomy)
+        self._crossings = crossings(self.case, path)
+        on_path = path_features(self.case, path)
+        self.variations = Variations(candidate, on_path.points)
+        self.lagrangian, self.policy = Lagrangian(candidate), self.variations.policy
+        self._breaks = self.policy.controls.breaks
+        self._peaked = bool(len(on_path.stops))
+        self._windows = candidate.check.windows
+        sides = [path.controls(self._crossings.times + way * 1e-4) for way in (-1, 1)]
+        self._followed = (np.abs(sides[1] - sides[0]) > _JUMPS * self.sizes.controls).any(axis=1)
+
+    @cached_property
+    def base(self) -> Trial | None:
+        """The candidate's own policy."""
+        return self._simulated(self.case, self.policy, 1e-4 / _MAGNIFIED)
+
+    def change(self, trial: Trial | None) -> Array:
+        """How the terms differ from the candidate's; NaN if either could not be simulated."""
+        if trial is None or self.base is None:
+            return np.full(len(self.lagrangian.weights), np.nan)
+        return trial.terms - self.base.terms
+
+    def alone(self, policy: Policy, step: float, case: Case | None = None) -> Trial | None:
+        """Simulate as `ocpkit.simulate` does, a policy that is `step` away from the candidate's.
+
+        If that moves a jump at which the controls jump too, they are tried both ways: following it
+        and not.
+        """
+        case = case or self.case
+        trials = [self._simulated(case, policy, step)]
+        if trials[0] is not None and self._followed.any():
+            old, new = self._crossings, crossings(case, trials[0].rollout.path)
+            before = np.interp(old.times, self._breaks, policy.controls.breaks)[self._followed]
+            distance = np.abs(before[:, None] - np.append(new.times, np.inf))
+            distance[:, :-1][old.nodes[self._followed, None] != new.nodes] = np.inf
+            kept = np.isfinite(distance.min(axis=1))
+            if kept.any():
+                after = new.times[distance.argmin(axis=1)[kept]]
+                followed = following(policy, case, before[kept], after)
+                trials.append(self._simulated(case, followed, step))
+        done = [trial for trial in trials if trial is not None]
+        return min(done, key=lambda trial: trial.terms @ self.lagrangian.weights, default=None)
+
+    def changes(self, moves: Sequence[tuple[Variation, float]]) -> Array:
+        """The change of the terms for each small step along a variation, as cheaply as can be."""
+        policies = [variation.applied(self.policy, step) for variation, step in moves]
+        table = np.full((len(moves), len(self.lagrangian.weights)), np.nan)
+        shared = [k for k, (variation, _) in enumerate(moves) if self._keeps_features(variation)]
+        if shared:
+            steps = np.abs([0.0, *(moves[k][1] for k in shared)])
+            table[shared] = self._together([self.policy, *(policies[k] for k in shared)], steps)
+        for k in np.flatnonzero(np.isnan(table[:, 0])):
+            table[k] = self.change(self.alone(policies[k], moves[k][1]))
+        return table
+
+    def breaches(self, rollout: Rollout) -> tuple[float, float]:
+        """The largest breach of any limit, and of any limit that has no multiplier."""
+        found = all_breaches(self.case, rollout, self.sizes)
+        unpriced = [b.by_terms[..., ~self.lagrangian.priced(b.limits)] for b in found]
+        return (
+            max(float(b.by_terms.max(initial=0)) for b in found),
+            max(float(errors.max(initial=0)) for errors in unpriced),
+        )
+
+    def keeps_path(self, trial: Trial) -> bool:
+        """Whether a trial keeps the limits on the path."""
+        path = trial.rollout.path
+        found = path_breaches(self.case, path, self.sizes, spread(path.states.breaks, SAMPLES))
+        return all(breaches.by_terms.max() <= LIMIT for breaches in found)
+
+    @cached_property
+    def _may_restart(self) -> bool:
+        """Whether the dynamics can magnify a step much, going by the eigenvalues of df/dx.
+
+        The costates leave out the jumps, so beside those only the check's own need counts.
+        """
+        if len(self._crossings.times) or self._windows > 1:
+            return self._windows > 1
+        dynamics, count = self.case.model.derived(Dynamics), len(self.policy.start)
+        tau, (rows, columns) = midpoints(np.linspace(0, 1, 13)), dynamics.reduced.jacobian_pattern
+        nodes, own = dynamics.sample(self._path, tau), (rows < count) & (columns < count)
+        slopes = evaluate(dynamics.reduced.jacobian, nodes, tau[:, None], self.case.parameters)[0]
+        matrices = np.zeros((len(tau), count, count))
+        matrices[:, rows[own], columns[own]] = np.nan_to_num(slopes[:, own], posinf=0, neginf=0)
+        growth = np.linalg.eigvals(matrices).real.max(axis=1).clip(0).mean()
+        return bool(growth > np.log(_MAGNIFIED))
+
+    def _keeps_features(self, variation: Variation) -> bool:
+        """Whether the policy's own pieces still resolve the model after a step."""
+        moving = self.case.moving_features(self.policy.statics)
+        if self._followed.any() or self._peaked:
+            return False
+        return not (np.any(variation.statics) and len(moving.points))
+
+    def _together(self, policies: list[Policy], steps: Array) -> Array:
+        count, starts = len(self.policy.start), self._breaks[:-1] + 1e-13
+        assert self._path.costates is not None
+        claimed, costates = (c(starts)[:, :count] for c in (self._path.states, self._path.costates))
+        rtol = _TIGHT if self._anatomy.on_path and self._anatomy.on_path.switches else _LOOSE
+        accuracy = accuracy_for(self.case, self.sizes, rtol)
+        assert accuracy.sizes is not None
+        sizes, worth = accuracy.sizes(midpoints(self._breaks))[:, :count], np.zeros(len(steps))
+        allowed = _MAGNIFIED * steps[:, None]
+
+        def anchors(k: int, x: Array) -> Array:
+            """The first policy is the candidate's own, and is kept on its claimed path."""
+            apart = x - x[0]
+            far = (np.abs(apart) > allowed * sizes[k]).any(axis=1)
+            if far.any() and self._may_restart:
+                worth[far] += apart[far] @ costates[k]
+                apart[far] = 0
+            return claimed[k] + apart
+
+        unit = SAMPLES if self.lagrangian.follows_path else SAMPLES[[0, -1]]
+        try:
+            rollouts = roll_out_together(self.case, policies, self._path, unit, accuracy, anchors)
+        except SimulationError:
+            return np.full(1, np.nan)
+        terms = self.lagrangian.terms(rollouts, self._breaks)
+        terms[:, 0] += worth
+        return terms[1:] - terms[0]
+
+    def _simulated(self, case: Case, policy: Policy, step: float) -> Trial | None:
+        path, count, worth = self._path, len(policy.start), list[float]()
+        accuracy = accuracy_for(case, self.sizes, _TIGHT)
+
+        def anchor(start: float, _: float, x: Array) -> Array:
+            assert path.costates is not None and accuracy.sizes is not None
+            if start == 0:
+                worth.clear()
+                return x
+            tau = np.interp(start, policy.controls.breaks, self._breaks) + 1e-13
+            apart = x - path.states(tau)[:count]
+            far = np.abs(apart) > _MAGNIFIED * abs(step) * accuracy.sizes(tau)[:count]
+            if not (far.any() and self._may_restart):
+                return x
+            worth.append(float(apart @ path.costates(tau)[:count]))
+            return x - apart
+
+        try:
+            rollout = roll_out(
+                case,
+                policy.controls,
+                policy.start,
+                policy.statics,
+                policy.controls.breaks,
+                accuracy,
+                roots=path.algebraics(0.0)[: case.model.z.numel()],
+                anchor=anchor,
+            )
+        except SimulationError:
+            return None
+        terms = self.lagrangian.terms([rollout], self._breaks, case)[0]
+        terms[0] += sum(worth)
+        return Trial(rollout, terms, bool(worth)) if np.isfinite(terms).all() else None
