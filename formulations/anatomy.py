@@ -15,7 +15,7 @@ import numpy as np
 
 from .algebraic import eliminate
 from .arrays import Array, Mask
-from .declarations import entry_names
+from .declarations import Quantity, entry_names
 from .describe import formulas
 from .evaluation import make_function
 from .graph import Graph, Subgraph
@@ -122,13 +122,16 @@ class Anatomy:
         ]
 
     @cached_property
+    def step_tables(self) -> dict[int, Quantity]:
+        """The table of each input that jumps at its rows."""
+        owners = [table for table in self.tables for _ in range(table.size)]
+        return {node: table for node, table in enumerate(owners, 1) if table.stepwise}
+
+    @cached_property
     def decided_jumps(self) -> list[int]:
         """The jumps that a decision can move. No derivative shows what moving them would gain."""
         jumps = [k for k in self.switches if self.graph.operations[k] in _JUMPS]
-        first = 1
-        for table in self.tables:
-            jumps += range(first, first + table.size * table.stepwise)
-            first += table.size
+        jumps += self.step_tables
         if not jumps:
             return []
         used = set(self.graph.ancestors(self.graph.outputs))
@@ -163,7 +166,7 @@ class Anatomy:
 
     def text(self, node: int) -> str:
         """A node as the user would write it."""
-        text = formulas(self.graph.expression(node))[0]
+        text = "table " * (node in self.step_tables) + formulas(self.graph.expression(node))[0]
         return text if len(text) <= 80 else text[:76] + " ..."
 
     def _decided(self, node: int) -> bool:

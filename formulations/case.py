@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -111,17 +110,31 @@ class Case:
         if key not in self._moving:
             knots = anatomy.knots(self.duration(statics))
             found = self._features(anatomy.moving, statics, merge_points(self.grid, knots))
-            if self.model.length is None:
-                found = replace(
-                    found, stops=np.append(found.stops, knots[(knots > 0) & (knots < 1)])
-                )
             self._moving = {key: found}
         return self._moving[key]
 
     def stops(self, statics: Array) -> Array:
         """The points at which a simulation restarts, so that it steps over no function of time."""
         moving = self.moving_features(statics).points
-        return merge_points(self.grid, self.fixed_features.stops, moving)
+        knots = self.model.derived(Anatomy).knots(self.duration(statics))
+        return merge_points(self.grid, self.fixed_features.stops, moving, knots)
+
+    def moving_jumps(self, statics: Array) -> tuple[Array, Index]:
+        """The times of the jumps that static decisions move, and their nodes in the model's graph.
+
+        With a free horizon, the rows of step tables are among them.
+        """
+        anatomy = self.model.derived(Anatomy)
+        if not anatomy.decided_jumps:
+            return np.zeros(0), np.zeros(0, np.intp)
+        found = self.moving_features(statics)
+        times, nodes = [found.switches], [found.nodes]
+        for node, table in anatomy.step_tables.items():
+            times.append((np.asarray(table.grid) - self.model.start) / self.duration(statics))
+            nodes.append(np.full(len(times[-1]), node))
+        time, node_of = np.concatenate(times), np.concatenate(nodes)
+        kept = np.isin(node_of, anatomy.decided_jumps) & (np.abs(time - 0.5) < 0.5 - 1e-9)
+        return time[kept], node_of[kept]
 
     def inputs(self, statics: Array) -> Inputs:
         return Inputs(self.model.derived(Anatomy), self.parameters, statics, self.duration(statics))

@@ -6,6 +6,7 @@ unit of `tau`. A free final time is then an ordinary static variable.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -145,6 +146,12 @@ class Model:
             self._memo[key] = factory(self, *arguments)
         result: T = self._memo[key]
         return result
+
+    def changed(self, **expressions: Any) -> Model:
+        """A copy with other expressions, from which nothing has been derived yet."""
+        other = copy.copy(self)
+        vars(other).update(expressions, _memo={})
+        return other
 
     @property
     def point(self) -> list[ca.SX]:

@@ -136,10 +136,10 @@ def _warnings(session: Session, candidate: Candidate) -> list[str]:
             f"{candidate.check.windows} stretches. The controls alone will not reproduce the path, "
             "or keep its limits: apply them with feedback."
         )
-    if candidate.check.passed and candidate.jump:
+    if candidate.check.passed and candidate.jump and candidate.jump.incomplete:
         notes.append(
-            f"The costates and the shadow prices leave out {candidate.jump}, whose time depends on "
-            "the decisions. The sensitivities include it."
+            f"The costates and the shadow prices leave out {candidate.jump.text}, whose time "
+            "depends on the decisions. The sensitivities include it."
         )
     tolerance = session.method.tolerance
     if session.method.intervals is None and candidate.check.passed and candidate.error > tolerance:

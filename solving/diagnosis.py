@@ -62,7 +62,8 @@ def _blindness(session: Session, candidate: Candidate) -> str | None:
     anatomy = session.case.model.derived(Anatomy)
     if not anatomy.decided_jumps:
         return None
-    jump = candidate.jump or f"the jump of {anatomy.text(anatomy.decided_jumps[0])}"
+    jump = f"the jump of {anatomy.text(anatomy.decided_jumps[0])}"
+    jump = candidate.jump.text if candidate.jump else jump
     return (
         f"The solver's derivatives cannot show how the decisions move {jump}. Replace it by a "
         "smooth step, such as (1 + tanh(z / width)) / 2, or make its time a parameter and solve "

@@ -54,6 +54,10 @@ def warm(nlp: ScaledNLP, guess: Trajectory) -> Start:
     whole = np.isin(nlp.program.rows.role[1:], (Role.BUDGET, Role.BOUNDARY))
     rows = _conflict(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu)
     moved = rows[whole].max(initial=0)
+    # The guess has no multipliers for the path constraints, so those that bind need room too.
+    values, on_path = nlp.constraints(iterate.x), nlp.program.rows.role[1:] == Role.PATH
+    if (on_path & (np.minimum(values - nlp.cl, nlp.cu - values) < 1e-6) & (nlp.cl < nlp.cu)).any():
+        moved = max(moved, 2 * _MOVED)
     return _primal_dual(nlp, iterate, moved if moved > _MOVED else 0.0)
 
 

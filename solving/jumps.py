@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..formulations.anatomy import Anatomy
+from ..formulations.anatomy import PATH, Anatomy
 from ..formulations.arrays import Array, Index
 from ..formulations.case import Case
 from ..formulations.crossings import inputs_along, path_features
@@ -29,18 +29,21 @@ class Crossings:
     nodes: Index
 
 
+@dataclass(frozen=True)
+class Jump:
+    """A jump in words, and whether the solver's costates and prices are `incomplete` because of it."""
+
+    text: str
+    incomplete: bool
+
+
 def crossings(case: Case, path: Trajectory) -> Crossings:
     """Where `path` passes a jump that a decision can move, or a row of a step table that one can."""
     anatomy = case.model.derived(Anatomy)
     if not anatomy.decided_jumps:
         return Crossings(np.zeros(0), np.zeros(0, np.intp))
-    found = case.moving_features(path.statics), path_features(case, path)
-    times, nodes = [f.switches for f in found], [f.nodes for f in found]
-    knots = np.unique(anatomy.knots(case.duration(path.statics)))
-    for table in (k for k in anatomy.decided_jumps if k < anatomy.graph.inputs):
-        times.append(knots)
-        nodes.append(np.full(len(knots), table))
-    time, node = np.concatenate(times), np.concatenate(nodes)
+    (time, node), on_path = case.moving_jumps(path.statics), path_features(case, path)
+    time, node = np.append(time, on_path.switches), np.append(node, on_path.nodes)
     kept = np.flatnonzero(
         np.isin(node, anatomy.decided_jumps) & (np.abs(time - 0.5) < 0.5 - _BESIDE)
     )
@@ -49,8 +52,9 @@ def crossings(case: Case, path: Trajectory) -> Crossings:
 
 
 @np.errstate(all="ignore")
-def felt_jump(case: Case, path: Trajectory) -> str | None:
-    """The first crossing at which a rate or a constraint really jumps, in words."""
+def felt_jump(case: Case, path: Trajectory) -> Jump | None:
+    """A crossing at which a rate or a constraint really jumps: the first that the path sets, or
+    else the first of all."""
     anatomy, found = case.model.derived(Anatomy), crossings(case, path)
     if not len(found.times):
         return None
@@ -66,8 +70,10 @@ def felt_jump(case: Case, path: Trajectory) -> str | None:
     flipped = whole.overridden(before, changes)[:, outputs]  # type: ignore[arg-type]
     usual = inputs.values(whole, np.linspace(0, 1, 101))[:, outputs]
     allowed = _CONTINUOUS * np.nan_to_num(np.abs(usual), posinf=0).max(axis=0)
-    for k in np.flatnonzero((~(np.abs(flipped - before[:, outputs]) <= allowed)).any(axis=1))[:1]:
-        node, time = found.nodes[k], case.model.start + found.times[k] * case.duration(path.statics)
-        what = "of table " * bool(node < anatomy.graph.inputs) or "of "
-        return f"the jump {what}{anatomy.text(int(node))} at t = {time:.6g}"
-    return None
+    felt = np.flatnonzero((~(np.abs(flipped - before[:, outputs]) <= allowed)).any(axis=1))
+    if not len(felt):
+        return None
+    k = max(felt, key=lambda k: bool(anatomy.uses[found.nodes[k]] & PATH))
+    node, time = int(found.nodes[k]), case.model.start + found.times[k] * inputs.duration
+    text = f"the jump of {anatomy.text(node)} at t = {time:.6g}"
+    return Jump(text, bool(anatomy.uses[node] & PATH))

@@ -22,6 +22,8 @@ _STEP = 3e-3
 #: The longer steps along a promising variation, and those along one that may cross a jump.
 _LONGER = np.array([1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 0.9])
 _FAR = np.array([1e-3, 0.01, 0.04, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1.0])
+#: A limit broken by this share of its terms is far from where its multiplier holds.
+_LARGE_BREACH = 0.2
 #: So many of the most promising variations are followed up.
 _FOLLOWED_UP = 3
 
@@ -126,7 +128,9 @@ def _far(trials: Trials, variation: Variation, step: float) -> Improvement:
     # A breach that the result has too, or that is worth far less than the gain, does not count.
     slight = 2 * trials.breaches(trials.base.rollout)[0] + min(-1e-2 * change.sum(), 1e-6)
     any_limit, unpriced = trials.breaches(trial.rollout)
-    gain = -change.sum() if variation.blind and unpriced <= slight else 0.0
+    # Multipliers price only small breaches fairly, so a large one is charged up to twice.
+    surcharge = min(any_limit / _LARGE_BREACH, 1) * np.abs(change[1:]).sum()
+    gain = max(-change.sum() - surcharge, 0.0) * (variation.blind and unpriced <= slight)
     if any_limit <= slight and not trial.restarted:
         gain = max(gain, -max(change[0], change.sum()))
     return Improvement(float(gain), variation.description, trial.rollout.path)

@@ -5,6 +5,8 @@ Each test may replace the result by a better one. What it finds and cannot mend 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..formulations.anatomy import Anatomy
@@ -24,6 +26,8 @@ _MOST_RESTARTS = 3
 #: The variations see only a part of what is to be gained. So this share of the allowed error is
 #: already worth another solve, and beside a jump, where no solve can help, it fails the result.
 _SEEN = 0.1
+#: Multipliers that a fit to the simulations changes by less than this share were right.
+_SAME = 1e-3
 
 
 def confirmed(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
@@ -62,7 +66,10 @@ def judge_nearby(session: Session, candidate: Candidate) -> Improvement:
     with session.watch.timing("check"):
         trials = Trials(candidate)
         jump = felt_jump(case, candidate.rollout.path)
+        offered = trials.lagrangian.weights.copy()
         found = better_nearby(trials, _SEEN * allowed, refit=jump is not None)
+        if jump and not np.allclose(trials.lagrangian.weights, offered, rtol=_SAME, atol=0):
+            jump = replace(jump, incomplete=True)
         where = f"a simulation shows that {found.description} would be better" * (found.gain > 0)
         if case.model.derived(Anatomy).decided_jumps:
             allowed *= _SEEN

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..formulations.arrays import Array
+from ..transcriptions.anchoring import with_features
 from ..transcriptions.mesh import Mesh
 from . import handover
 from .check import LIMIT, check
@@ -16,6 +17,8 @@ from .starting import Plan, first_solve
 from .structure import junctions, sharpening
 
 MAX_ROUNDS = 14
+#: Once a result has passed, refinement ends after this many meshes that fail to halve its error.
+_MOST_STALLS = 4
 #: The controls are held to this share of the tolerance, as their error is only estimated.
 _GAP_SHARE = 0.2
 _GROWING = "its decisions grow with every solve, so the problem may be unbounded"
@@ -30,7 +33,7 @@ def descend(session: Session, plan: Plan) -> Candidate:
     for _ in range(3):
         if not (candidate.run.converged and _badly_scaled(session, candidate)):
             break
-        nlp = session.build(plan.method, plan.mesh, candidate.rollout.path, rough=False)
+        nlp = session.build(plan.method, candidate.mesh, candidate.rollout.path, rough=False)
         candidate = session.solve(
             plan.method, nlp, handover.restart(nlp, candidate.point), "rescaled", plan.options
         )
@@ -115,7 +118,7 @@ class _Refinement:
         self._local = self._tolerance
         #: How far the objective moved when the mesh was last refined for the controls.
         self._moved = np.inf
-        self._sharpenings = 0
+        self._sharpenings = self._stalls = 0
         self._best: Candidate | None = None
 
     def run(self, candidate: Candidate) -> Candidate:
@@ -139,6 +142,7 @@ class _Refinement:
             mesh = self._next_mesh(candidate, optimal, cuts)
             if (
                 rounds == MAX_ROUNDS
+                or self._stalls >= _MOST_STALLS
                 or self._too_large(mesh)
                 or (settled and mesh.key == candidate.mesh.key)
             ):
@@ -164,6 +168,8 @@ class _Refinement:
             )
         candidate.error = max(candidate.error, gap)
         candidate.check = candidate.check.including("optimality", gap, _BETTER)
+        if accurate and self._best is not None:
+            self._stalls += candidate.error > self._best.error / 2
         if candidate.check.passed and (self._best is None or candidate.error < self._best.error):
             self._best = candidate
 
@@ -184,7 +190,8 @@ class _Refinement:
             )
             allowed = np.inf if optimal else _GAP_SHARE * self._tolerance
             shortfall = found.shortfall(candidate.mesh, self._local / 2, allowed, places)
-            return candidate.method.refine(candidate.mesh, shortfall).split(1, cuts)
+            mesh = candidate.method.refine(candidate.mesh, shortfall).split(1, cuts)
+            return with_features(self._session.case, mesh, path.statics)
 
     def _too_large(self, mesh: Mesh) -> bool:
         case = self._session.case

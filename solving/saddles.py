@@ -77,7 +77,10 @@ def _is_convex(session: Session, candidate: Candidate) -> bool:
     if not run.iterations:
         start = handover.restart(candidate.nlp, candidate.point)
         run = session.independent().solve(candidate.method, candidate.nlp, start, "", _ONE_STEP).run
-    return run.iterations > 0 and run.shift <= _FLAT
+    # A state at rest is scaled far below where a move would take it, so any shift hides much.
+    peaks = np.abs(candidate.rollout.path.states.coefficients).max(axis=(0, 1))
+    resting = (peaks < candidate.nlp.sizes.states.max(axis=0) / 10).any()
+    return run.iterations > 0 and run.shift <= _FLAT * (not resting)
 
 
 def below(session: Session, candidate: Candidate) -> Candidate | None:

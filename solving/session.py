@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..formulations.case import Case
 from ..formulations.errors import SimulationError
 from ..formulations.rollout import Rollout
 from ..formulations.trajectory import Trajectory
+from ..transcriptions.anchoring import Anchored
 from ..transcriptions.assembly import Role
 from ..transcriptions.dynamics import Dynamics
 from ..transcriptions.guess import Guesser
@@ -27,7 +28,8 @@ from .check import Check
 from .estimate import Estimate, estimate
 from .handover import Start
 from .idle import without_idle
-from .run import Run
+from .jumps import Jump
+from .run import Iterate, Run
 from .solver import Solver, ordering
 from .watch import Stopped, Watch
 
@@ -39,6 +41,8 @@ _LIMITS = {
 }
 
 
+#: In one solve, a free final time moves back past at most this many features.
+_MOST_ANCHORS = 12
 #: Influences, as multiples of the solver's tolerance, below which a control is fixed.
 _IDLE, _IDLE_WHEN_REFINING = 10, 3e4
 
@@ -66,8 +70,8 @@ class Candidate:
     check: Check = Check()
     #: The largest error by the standard of the mesh tolerance, once it is known.
     error: float = np.inf
-    #: The first jump on its path whose time a decision sets, in words.
-    jump: str | None = None
+    #: A jump on its path whose time a decision sets.
+    jump: Jump | None = None
     #: The weights of the Lagrangian by which it was tested.
     multipliers: Array | None = None
     #: Controls that the objective leaves open, each with a start and an end.
@@ -224,7 +228,9 @@ class Session:
         before = self.watch.seconds["solve"]
         with self.watch.timing("solve"):
             solver = partial(self.solver.run, settings=options, stop=lambda: self.watch.reason)
-            run = without_idle(nlp, start[0], idle, solver)
+            nlp, run = _anchored(
+                method, nlp, start[0], partial(without_idle, idle=idle, solve=solver)
+            )
         seconds = self.watch.seconds["solve"] - before
         candidate = Candidate(method, nlp, run, self.guesser)
         factor = nlp.case.model.sign * float(nlp.row_sizes[0])
@@ -250,3 +256,25 @@ class Session:
     def _stop_if_late(self) -> None:
         if self.last is not None:
             self.watch.check()
+
+
+def _anchored(
+    method: Method, nlp: ScaledNLP, start: Iterate, solve: Callable[[ScaledNLP, Iterate], Run]
+) -> tuple[ScaledNLP, Run]:
+    """Solve, with the mesh anchored in real time where that is needed. The mesh may then move.
+
+    While the final time presses on the anchor, the anchor goes back to the feature before.
+    """
+    before, iterations, history = 1.0, 0, []
+    for _ in range(_MOST_ANCHORS):
+        anchored = Anchored.of(method, nlp, start.x, before)
+        run = solve(anchored.nlp if anchored else nlp, start)
+        iterations, history = iterations + run.iterations, history + run.history
+        if anchored is None or not np.isfinite(run.iterate.x[0]):
+            break
+        nlp, anchor = anchored.moved(run.iterate.x)
+        if not anchored.is_pressed(run.iterate.x):
+            break
+        # Each step back is longer than the last, so that a pulse's many points go at once.
+        start, before = run.iterate, min(anchor - 1e-9, 1 - 4 * (1 - before) - 1e-3)
+    return nlp, replace(run, iterations=iterations, history=history)

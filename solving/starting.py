@@ -11,6 +11,7 @@ import numpy as np
 from ..formulations.arrays import spread
 from ..formulations.piecewise import Piecewise, gauss
 from ..formulations.trajectory import Trajectory
+from ..transcriptions.anchoring import with_features
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.method import Method
 from ..transcriptions.nlp import Point
@@ -52,7 +53,9 @@ def too_stiff(session: Session, method: Method, guess: Trajectory) -> bool:
 
 def resolving(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
     """An adaptive method's `mesh`, split until it can roughly follow the states of `guess`."""
-    return mesh if method.intervals is not None else _following(session, method, guess, mesh)
+    if method.intervals is not None:
+        return mesh
+    return _following(session, method, guess, with_features(session.case, mesh, guess.statics))
 
 
 def first_solve(session: Session, plan: Plan) -> Candidate:

@@ -114,11 +114,12 @@ class Trials:
             max(float(errors.max(initial=0)) for errors in unpriced),
         )
 
-    def keeps_path(self, trial: Trial) -> bool:
-        """Whether a trial keeps the limits on the path."""
+    def keeps_equalities(self, trial: Trial) -> bool:
+        """Whether a trial keeps the equalities on the path."""
         path = trial.rollout.path
         found = path_breaches(self.case, path, self.sizes, spread(path.states.breaks, SAMPLES))
-        return all(breaches.by_terms.max() <= LIMIT for breaches in found)
+        errors = (b.by_terms[..., np.equal(*self.case.bounds(b.limits))] for b in found)
+        return all(error.max(initial=0) <= LIMIT for error in errors)
 
     @cached_property
     def _may_restart(self) -> bool:
@@ -139,10 +140,11 @@ class Trials:
 
     def _keeps_features(self, variation: Variation) -> bool:
         """Whether the policy's own pieces still resolve the model after a step."""
-        moving = self.case.moving_features(self.policy.statics)
         if self._followed.any() or self._peaked:
             return False
-        return not (np.any(variation.statics) and len(moving.points))
+        case, statics = self.case, self.policy.statics
+        sliding = len(case.moving_features(statics).points) + len(case.moving_jumps(statics)[0])
+        return not (np.any(variation.statics) and sliding)
 
     def _together(self, policies: list[Policy], steps: Array) -> Array:
         count, starts = len(self.policy.start), self._breaks[:-1] + 1e-13

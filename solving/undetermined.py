@@ -64,7 +64,7 @@ def _weights(candidate: Candidate, tau: Array) -> Array:
 
 
 def _is_free(trials: Trials, shape: Array) -> bool:
-    """Whether a step along `shape` moves the states, at no cost and within the path's limits."""
+    """Whether a step along `shape` moves the states, at no cost and with no path equality broken."""
     trial = trials.alone(trials.variations.bump("", shape).applied(trials.policy, _STEP), _STEP)
     if trial is None or trials.base is None:
         return False
@@ -72,4 +72,4 @@ def _is_free(trials: Trials, shape: Array) -> bool:
     moved, still = (t.rollout.path.states(tau) for t in (trial, trials.base))
     apart = np.abs(moved - still) / trials.sizes.states[locate(trials.sizes.breaks, tau)]
     cost = abs(trials.change(trial) @ trials.lagrangian.weights)
-    return cost < _STEP * _WEIGHTLESS and apart.max() > _STEP / 10 and trials.keeps_path(trial)
+    return cost < _WEIGHTLESS and apart.max() > _STEP / 10 and trials.keeps_equalities(trial)

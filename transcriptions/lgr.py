@@ -17,6 +17,7 @@ from ..formulations.rollout import Rollout
 from ..formulations.trajectory import Trajectory
 from .angles import turns
 from .assembly import Assembly, Role
+from .damping import damped
 from .dynamics import Dynamics
 from .mesh import Mesh, Shortfall
 from .method import Method, Transcript
@@ -222,7 +223,8 @@ class _Collocation(Transcript):
         rates = self._term.element.value(x[self._term.variables], case.parameters)[
             :, self._dynamics.rates
         ]
-        return Rollout(path, np.add.reduceat(self._weights[:, None] * rates, self._firsts))
+        integrals = np.add.reduceat(self._weights[:, None] * rates, self._firsts)
+        return Rollout(damped(case, path), integrals)
 
     def _through_nodes(self, values: Array) -> Piecewise:
         """Polynomials through the collocated nodes alone, so that no end is taken for optimised."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -65,6 +66,15 @@ class ScaledNLP:
         #: How often each of the rows, their Jacobian and the Hessian were evaluated.
         self.evaluations = {"functions": 0, "jacobians": 0, "hessians": 0}
         self._last: dict[str, tuple[bytes, Array]] = {}
+
+    def on(self, case: Case, transcript: Transcript) -> ScaledNLP:
+        """The same bounds and scaling, for a transcript with the same variables and rows."""
+        other = copy.copy(self)
+        for cached in ("_split", "_jacobian_factors", "_hessian_factors"):
+            vars(other).pop(cached, None)
+        other.case, other.transcript, other.program = case, transcript, transcript.program
+        other._last, other.evaluations = {}, dict(self.evaluations)
+        return other
 
     def objective(self, x: Array) -> float:
         return float(self._values(x)[0])
