@@ -10,14 +10,16 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 
 from .arrays import Array, locate, midpoints
 from .case import Case
 from .deadline import check_deadline
 from .errors import SimulationError
-from .evaluation import Mapped
+from .evaluation import Mapped, make_function
 from .integration import lsoda, right_hand_side
+from .model import Model
 from .piecewise import Piecewise, fit
 from .rollout import Accuracy, Rollout
 from .trajectory import Trajectory
@@ -89,9 +91,12 @@ class _Bundle:
 
     def __init__(self, case: Case, policies: Sequence[Policy], baseline: int | None) -> None:
         model, first = case.model, policies[0].controls
-        function, degree = right_hand_side(model, first.degree, baseline)
-        self._mapped, self._count = Mapped(function, len(policies)), model.x.numel()
-        self._time, self._y, self._z, self._piece, coefficients, clip, v, p = self._mapped.inputs
+        degree = right_hand_side(model, first.degree, baseline)[1]
+        self._mapped = Mapped(model.derived(_on_unit_piece, degree, baseline), len(policies))
+        self._count, self._run = model.x.numel(), self._mapped.run
+        self._share, self._y, self._z, self._piece, coefficients, clip, v, p = self._mapped.inputs
+        self._flat_y, self._flat_rates = self._y.ravel(), self._mapped.outputs[0].ravel()
+        self._sums, self._ones = self._mapped.outputs[1].ravel(), np.ones(len(policies))
         self._coefficients = coefficients.reshape(len(policies), degree + 1, -1)
         bounds = np.broadcast_arrays(first.lower, first.upper, np.zeros(first.columns))[:2]
         clip[:], v[:], p[:] = np.ravel(bounds), [q.statics for q in policies], case.parameters
@@ -131,16 +136,23 @@ class _Bundle:
         return values, roots
 
     def _rates(self, y: Array, share: float) -> Array:
-        rates, sums, roots = self._mapped.outputs
-        widths = self._piece[:, 1:2]
-        np.add(self._piece[:, :1], share * widths, out=self._time)
-        self._y.ravel()[:] = y
+        self._share.fill(share)
+        self._flat_y[:] = y
         for _ in range(_NEWTON_STEPS if self._z.size else 0):
-            self._mapped.run()
-            self._z[:] = roots
-        self._mapped.run()
-        if not math.isfinite(sums.sum()):
+            self._run()
+            self._z[:] = self._mapped.outputs[2]
+        self._run()
+        if not math.isfinite(self._sums.dot(self._ones)):
             # The others go on, and this one's integrals become NaN.
-            self._lost |= ~np.isfinite(sums[:, 0])
-            np.nan_to_num(rates, copy=False, posinf=0, neginf=0)
-        return (rates * widths).ravel()
+            self._lost |= ~np.isfinite(self._sums)
+            np.nan_to_num(self._flat_rates, copy=False, posinf=0, neginf=0)
+        return self._flat_rates
+
+
+def _on_unit_piece(model: Model, degree: int, baseline: int | None) -> ca.Function:
+    """The rates per unit of a piece's own time, which runs from 0 to 1."""
+    function = right_hand_side(model, degree, baseline)[0]
+    share, *others = function.sx_in()
+    start, width = others[2][0], others[2][1]
+    rates, total, roots = function(start + share * width, *others)
+    return make_function("bundled", [share, *others], [width * rates, total, roots])

@@ -89,7 +89,7 @@ def _right_hand_side(model: Model, degree: int, baseline: int | None) -> ca.Func
     s = 2 * (time - piece[0]) / piece[1] - 1
     basis = [ca.SX(1), s]
     for k in range(1, degree):
-        basis.append(((2 * k + 1) * s * basis[k] - k * basis[k - 1]) / (k + 1))
+        basis.append((2 * k + 1) / (k + 1) * s * basis[k] - k / (k + 1) * basis[k - 1])
     controls = ca.fmin(ca.fmax(coefficients @ stack(basis), clip[:, 0]), clip[:, 1])
     if baseline is not None:
         controls = ca.substitute(model.baselines[baseline].controls, model.tau, tau)

@@ -15,8 +15,9 @@ def legendre(unit: Array, degree: int) -> Array:
     s = 2 * np.asarray(unit, dtype=float) - 1
     rows = np.empty((degree + 1, *s.shape))
     rows[0] = 1
-    for k in range(degree):
-        rows[k + 1] = ((2 * k + 1) * s * rows[k] - k * rows[k - 1]) / (k + 1) if k else s
+    rows[1:2] = s
+    for k in range(1, degree):
+        rows[k + 1] = (2 * k + 1) / (k + 1) * s * rows[k] - k / (k + 1) * rows[k - 1]
     return rows.transpose(*range(1, rows.ndim), 0)
 
 
@@ -86,10 +87,12 @@ class Piecewise:
     def __call__(self, points: Array | float) -> Array:
         """Values of shape (*points.shape, columns)."""
         at = np.asarray(points, dtype=float)
+        if not self.columns:
+            return np.empty((*at.shape, 0))
         flat = at.ravel()
         piece = locate(self.breaks, flat)
         unit = (flat - self.breaks[piece]) / (self.breaks[piece + 1] - self.breaks[piece])
-        basis = legendre(np.clip(unit, 0, 1), self.degree)
+        basis = legendre(np.minimum(np.maximum(unit, 0), 1), self.degree)
         values = np.matmul(basis[:, None, :], self.coefficients[piece])[:, 0]
         return self._clip(values).reshape(*at.shape, self.columns)
 

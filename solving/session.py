@@ -157,6 +157,7 @@ class Session:
         self.first_options: dict[str, Any] = {}
         self.last: Candidate | None = None
         self._best: Candidate | None = None
+        self._measured: tuple[Trajectory, Case, bytes, bool, Sizes] | None = None
         #: Why the solver's verdict of infeasibility is not to be believed, if it is not.
         self.doubt = ""
         self.report: Callable[[Attempt], None] | None = None
@@ -192,6 +193,16 @@ class Session:
         """Whether the user's options limit a run, which then has to be the one asked for."""
         return any(option in self.solver.options for option in _LIMITS.values())
 
+    def sizes(self, guess: Trajectory, mesh: Mesh, rough: bool, case: Case | None = None) -> Sizes:
+        """The sizes along `guess`. The last are kept, as choosing a mesh and building on it both
+        need them."""
+        case = case or self.case
+        kept = self._measured
+        if not (kept and kept[0] is guess and kept[1:4] == (case, mesh.key, rough)):
+            sizes = measure(case, guess, mesh.points, self.guesser.reach, rough)
+            self._measured = kept = guess, case, mesh.key, rough, sizes
+        return kept[4]
+
     def build(
         self, method: Method, mesh: Mesh, guess: Trajectory, rough: bool, case: Case | None = None
     ) -> ScaledNLP:
@@ -201,7 +212,7 @@ class Session:
             self._stop_if_late()
             transcript = method.transcribe(case, mesh)
             self._stop_if_late()
-            sizes = measure(case, guess, mesh.points, self.guesser.reach, rough)
+            sizes = self.sizes(guess, mesh, rough, case)
             # One node's share of the objective is then of order one, like its bounds' barrier.
             nlp = ScaledNLP(case, transcript, sizes, guess, sizes.swing / (4 * len(mesh)))
             nlp.jacobianstructure(), nlp.hessianstructure()

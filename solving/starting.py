@@ -15,7 +15,6 @@ from ..transcriptions.anchoring import with_features
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.method import Method
 from ..transcriptions.nlp import Point
-from ..transcriptions.scaling import measure
 from . import handover
 from .session import Candidate, Session
 
@@ -47,7 +46,7 @@ class Plan:
 def too_stiff(session: Session, method: Method, guess: Trajectory) -> bool:
     """Whether `method` would need a very fine mesh along `guess` just to be stable."""
     mesh = method.first_mesh(session.case)
-    sizes = measure(session.case, guess, mesh.points, session.guesser.reach, rough=True)
+    sizes = session.sizes(guess, mesh, rough=True)
     return bool(method.stable_parts(mesh, sizes.decay.max(axis=1)).sum() > len(mesh) + 300)
 
 
@@ -108,7 +107,7 @@ def _following(session: Session, method: Method, guess: Trajectory, mesh: Mesh) 
     with session.watch.timing("build"):
         unit, _ = gauss(6)
         for _ in range(6):
-            sizes = measure(session.case, guess, mesh.points, session.guesser.reach, rough=True)
+            sizes = session.sizes(guess, mesh, rough=True)
             fitted = Piecewise.through(mesh.points, unit, guess.states(spread(mesh.points, unit)))
             tail = np.abs(fitted.coefficients[:, -2:]).sum(axis=1) / sizes.states
             stable = method.stable_parts(mesh, sizes.decay.max(axis=1))

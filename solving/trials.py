@@ -26,7 +26,7 @@ from .session import Candidate
 from .variations import Variation, Variations, following
 
 #: Policies that share the integrator's steps need only a loose tolerance, unless they meet kinks.
-_LOOSE, _TIGHT = 1e-6, 1e-10
+_LOOSE, _TIGHT = 1e-5, 1e-10
 #: Once the dynamics have magnified a step this much, the trial restarts from the result, and the
 #: costates give the worth of the difference.
 _MAGNIFIED = 30
