@@ -146,6 +146,14 @@ class Anatomy:
         del outputs[len(self.labels)], outputs[self.labels.index(_OBJECTIVE)]
         return sorted(set(self.decided_jumps).intersection(self.graph.ancestors(outputs)))
 
+    @property
+    def constraint_jumps(self) -> list[int]:
+        """Those of `decided_jumps` that a path constraint depends on."""
+        if not self.decided_jumps:
+            return []
+        outputs = self.graph.outputs[self.first_constraint : len(self.labels)]
+        return sorted(set(self.decided_jumps).intersection(self.graph.ancestors(outputs)))
+
     def feeding(self, nodes: Iterable[int], symbols: ca.SX) -> Mask:
         """Which of the model's `symbols`, such as `model.u`, some of `nodes` depend on."""
         targets = list(nodes)

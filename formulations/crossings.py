@@ -76,7 +76,7 @@ def unseen_points(
 
 @np.errstate(all="ignore")
 def _located(inputs: Inputs, node: int, time: float, piece: Array, integrate: Integrate) -> float:
-    """The time of a switch, by integration. A polynomial across the kink gives only about `time`."""
+    """The time of a switch, by integration. A polynomial across its kink gave about `time`."""
     anatomy, model, along = inputs.anatomy, inputs.anatomy.model, inputs.path
     assert anatomy.on_path is not None and along is not None
     if not anatomy.uses[node] & STATE:

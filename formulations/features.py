@@ -200,6 +200,8 @@ class _Search:
         if first and self._inputs.path is not None:
             # A state that rests on a threshold crosses it by noise alone.
             real = (high - low > _NEGLIGIBLE * self._scale)[:, own]
+            for _ in range(2):  # the two slivers at a break go by their neighbours
+                real = real | np.roll(real, 1, axis=0) | np.roll(real, -1, axis=0)
             changed[:, own] &= real
             doubtful[:, own] &= real
         return changed, doubtful

@@ -123,7 +123,7 @@ class Subgraph:
 
     def overridden(self, values: Array, changes: Mapping[int, Callable[[Array], Any]]) -> Array:
         """`values` as they would be if each node in `changes` had that function of its value."""
-        result, changed = values.copy(), set()
+        result, changed = values.copy(), set[int]()
         for k, node in enumerate(self.nodes):
             operands = self.graph.operands[node]
             if changed.intersection(operands):

@@ -53,36 +53,42 @@ def refuse_instants(
     near, far = (np.stack([values(tau + k * step) for step in inward]) for k in (1, 2))
 
     nodes = [k for k in watched.switches if graph.operations[k] in (*COMPARISONS, "not")]
-    gap, *gaps_beside = (np.abs(arguments(whole, nodes, v)) for v in (plain, *near))
-    tied = gap < _TIED * np.minimum(*gaps_beside)
+    gap = np.abs(arguments(whole, nodes, plain))
+    beside, further = (np.abs([arguments(whole, nodes, v) for v in pair]) for pair in (near, far))
+    tied = gap < _TIED * beside.min(axis=0)
     changes = {
         node: partial(np.where, tied[:, k], float(graph.operations[node] in ("le", "eq", "not")))
         for k, node in enumerate(nodes)
         if tied[:, k].any()
     }
-    exact = whole.overridden(plain, changes)
+    # An equality of operands that are on the move holds for an instant. One of stairs need not.
+    passing = dict(zip(nodes, (beside != further).any(axis=0).T, strict=True))
+    strictly = dict(zip(nodes, (gap > 0).T, strict=True))
 
-    allowed = _ROUNDING * (np.abs(exact) + np.abs(near)) + 100 * np.abs(far - near)
-    alone = (np.abs(exact - near) > allowed).all(axis=0)
     outputs = whole.columns(graph.outputs[: len(anatomy.labels)])
-    shift = (exact - near[0])[:, outputs]
-    for k, output in np.argwhere(alone[:, outputs]):
-        row = output - anatomy.first_constraint
-        for node in graph.ancestors([graph.outputs[output]]):
-            operation, column = graph.operations[node], whole.column[node]
-            if operation not in (*CONDITIONS, "mul") or anatomy.uses[node] & PATH:
-                continue
-            if not alone[k, column] or not np.isin(near[:, k, column], (0, 1)).all():
-                continue
-            equality = operation in ("eq", "ne") or (operation == "not" and node in nodes)
-            if 0 < tau[k] < 1:
-                too_short = not any(tied[k]) and exact[k, column] == 1
-                matters = too_short or (row >= 0 and not anatomy.uses[node] & STATIC)
-            else:
-                matters = row >= 0 and _tightens(inputs, row, shift[k, output], limits)
-            if equality or (matters and exact[k, column] == 1):
-                time = model.start + tau[k] * inputs.duration
-                raise ProblemError(_message(anatomy.text(node), anatomy.labels[output], time, row))
+    for exact in (whole.overridden(plain, changes), plain):
+        allowed = _ROUNDING * (np.abs(exact) + np.abs(near)) + 100 * np.abs(far - near)
+        alone = (np.abs(exact - near) > allowed).all(axis=0)
+        for k, output in np.argwhere(alone[:, outputs]):
+            row, shift = output - anatomy.first_constraint, (exact - near[0])[k, outputs[output]]
+            for node in graph.ancestors([graph.outputs[output]]):
+                operation, column = graph.operations[node], whole.column[node]
+                if operation not in (*CONDITIONS, "mul") or anatomy.uses[node] & PATH:
+                    continue
+                if not alone[k, column] or not np.isin(near[:, k, column], (0, 1)).all():
+                    continue
+                if operation in ("eq", "ne", "not") and node in passing and passing[node][k]:
+                    matters = True
+                elif exact[k, column] != 1:
+                    matters = False
+                elif 0 < tau[k] < 1:
+                    too_short = exact is plain and node in strictly and strictly[node][k]
+                    matters = too_short or (row >= 0 and not anatomy.uses[node] & STATIC)
+                else:
+                    matters = row >= 0 and _tightens(inputs, row, shift, limits)
+                if matters:
+                    time, label = model.start + tau[k] * inputs.duration, anatomy.labels[output]
+                    raise ProblemError(_message(anatomy.text(node), label, time, row))
 
 
 def _tightens(inputs: Inputs, row: int, shift: float, limits: tuple[Array, Array]) -> bool:

@@ -27,6 +27,8 @@ Feedback = Callable[[float, Array], Array]
 
 #: As a share of the horizon. Any narrower peak of a function of time has stops around it.
 _LONGEST_STEP = 1 / 32
+#: Where it must, a state gives up its relative accuracy below this share of what a pulse adds.
+_PULSE_DEPTH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,7 @@ class Flow:
         low[:], high[:] = getattr(policy, "lower", -np.inf), getattr(policy, "upper", np.inf)
         v[:], p[:] = statics, case.parameters
         self.z[:] = np.nan_to_num(model.values["implicit"], nan=1.0)
+        self._waiting: Array | None = None
         self._feedback = None if isinstance(policy, Piecewise | int) else policy
         self._run = self._solve_algebraic if self.z.size else self._mapped.run
 
@@ -150,12 +153,17 @@ class Flow:
 
     def adaptive(self, y: Array, times: Array, rtol: float, atol: Array) -> Array:
         """`y` at each of `times`, the first of which is the start."""
-        # A rate that is zero but for rounding cannot be followed to a relative tolerance, so a
-        # stalled run is repeated with an absolute one.
-        run = lsoda(self.rates, y, times, rtol, atol)
-        if run is None:
-            run = lsoda(self.rates, y, times, rtol, atol + rtol * float(np.abs(y).max()))
-        if run is not None:
+        # A rate that is zero but for rounding cannot be followed to a relative tolerance. So a
+        # state that waits at zero for a pulse gets an absolute one, by what the pulse will add.
+        if self._waiting is None:
+            self._waiting = _PULSE_DEPTH * self._pulses(y) * (y == 0)
+        self._waiting[np.abs(y) > self._waiting] = 0
+        if (run := lsoda(self.rates, y, times, rtol, atol + rtol * self._waiting)) is not None:
+            return run
+        # A stalled run is repeated with one for every state, by its own rate and the largest state.
+        fastest = np.max([np.abs(self.rates(y, tau)) for tau in times], axis=0)
+        floor = _PULSE_DEPTH * (fastest + self._pulses(y)) + np.abs(y).max()
+        if (run := lsoda(self.rates, y, times, rtol, atol + rtol * floor)) is not None:
             return run
         raise self._failure("changes too fast to follow", self._fastest(), self._time[0])
 
@@ -168,6 +176,21 @@ class Flow:
                 slope = self.rates(y + node * step * slope, times[0] + node * step).copy()
                 row += weight * step * slope
         return result
+
+    def _pulses(self, y: Array) -> Array:
+        """The most that time alone adds to each of `y` between two stops, beyond the least."""
+        stops, piece = self.case.stops(self.statics), self._piece.copy()
+        if len(stops) == len(self.case.grid) and not len(self.case.fixed_features.switches):
+            return np.zeros(len(y))
+        self._piece[2:] = 0, 1
+        rates = np.empty((len(stops) - 1, len(y)))
+        for row, tau in zip(rates, midpoints(stops), strict=True):
+            self._time[0], self._y[:] = tau, y
+            self._mapped.run()
+            row[:] = np.abs(self._rates)
+        self._piece[:] = piece
+        rates = np.nan_to_num(rates, posinf=0)
+        return ((rates - rates.min(axis=0)) * np.diff(stops)[:, None]).max(axis=0)
 
     def _solve_algebraic(self) -> None:
         """Newton's method from the last root, halving a step that leaves the equations' domain."""

@@ -16,8 +16,6 @@ import numpy as np
 Interval = tuple[Any, Any]
 
 ANYTHING: Interval = (-np.inf, np.inf)
-#: Stands for infinity in products, so that zero times it is zero.
-_HUGE = 1e150
 
 _RISING: dict[str, Callable[[Any], Any]] = {
     "exp": np.exp, "expm1": np.expm1, "tanh": np.tanh, "atan": np.arctan, "sinh": np.sinh,
@@ -40,13 +38,10 @@ def quotient(a: Interval, b: Interval) -> Interval:
 
 
 def _product(a: Interval, b: Interval) -> Interval:
-    a0, a1, b0, b1 = (np.minimum(np.maximum(end, -_HUGE), _HUGE) for end in (*a, *b))
-    p, q, r, s = a0 * b0, a0 * b1, a1 * b0, a1 * b1
-    low, high = (
-        np.minimum(np.minimum(p, q), np.minimum(r, s)),
-        np.maximum(np.maximum(p, q), np.maximum(r, s)),
-    )
-    return np.where(low < -1e100, -np.inf, low), np.where(high > 1e100, np.inf, high)
+    """Zero times infinity counts as zero."""
+    p, q, r, s = (np.multiply(x, y) for x in a for y in b)
+    low, high = np.fmin(np.fmin(p, q), np.fmin(r, s)), np.fmax(np.fmax(p, q), np.fmax(r, s))
+    return np.where(low == low, low, 0.0), np.where(high == high, high, 0.0)
 
 
 def _inverse(a: Interval) -> Interval:

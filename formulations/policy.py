@@ -18,6 +18,14 @@ from .piecewise import Piecewise
 
 _Law = Callable[[float, Array], Any]
 
+#: A Python function can only be sampled. The first count finds a pulse of an hour in a year, and
+#: the second, which is used only if the first saw a spike, one of a minute.
+_SAMPLES = (10_000, 1_000_000)
+#: With more rough times than this the function is noise, and no break would help.
+_MOST_ROUGH = 20_000
+#: It is rough where its second difference exceeds this share of its range.
+_ROUGH = 1e-3
+
 
 def named_values(case: Case, group: str, given: Mapping[str, Any], values: Array) -> Array:
     """`values` with the entries of `group` that `given` names replaced."""
@@ -28,8 +36,13 @@ def named_values(case: Case, group: str, given: Mapping[str, Any], values: Array
     return values
 
 
-def make_policy(case: Case, controls: Any, duration: float) -> tuple[Piecewise | Feedback, Array]:
-    """The policy, and the normalised times at which it is known to jump or bend."""
+def make_policy(
+    case: Case, controls: Any, duration: float, start: Array | None = None
+) -> tuple[Piecewise | Feedback, Array]:
+    """The policy, and the normalised times at which it is known to jump or bend.
+
+    Given the states at the `start`, functions are searched for jumps and pulses in time.
+    """
     names = case.model.names["control"]
     if isinstance(controls, Course):
         whole = abs(controls.final_time - controls.start_time - duration) <= 1e-9 * duration
@@ -50,6 +63,8 @@ def make_policy(case: Case, controls: Any, duration: float) -> tuple[Piecewise |
             times.append(rule.start + rule.curve.breaks * (rule.end - rule.start))
         if callable(rule):
             laws.append((name, slot, _law(case, rule)))
+            if start is not None and not isinstance(rule, Signal):
+                times.append(_rough_times(laws[-1][2], case.model.start, duration, start))
         else:
             fixed[slot.columns] = _sized(rule, name, slot)
     breaks = merge_points((np.concatenate(times) - case.model.start) / duration)
@@ -63,6 +78,23 @@ def make_policy(case: Case, controls: Any, duration: float) -> tuple[Piecewise |
         return u
 
     return feedback, breaks
+
+
+@np.errstate(all="ignore")
+def _rough_times(law: _Law, begin: float, duration: float, x: Array) -> Array:
+    """The sampled times around which a function, with the states frozen, is far from straight."""
+    for count in _SAMPLES:
+        t = begin + duration * (np.arange(count) + 0.5) / count
+        try:
+            values = np.array([law(time, x) for time in t.tolist()], dtype=float).reshape(count, -1)
+        except Exception:  # the simulation reports it, if it happens on the real path too
+            return np.zeros(0)
+        steps, least = np.diff(values, axis=0), _ROUGH * np.ptp(values, axis=0)
+        rough = (np.abs(np.diff(steps, axis=0)) > least).any(axis=1)
+        # A pulse that one sample alone has met may have kin that none has.
+        if not (steps[1:] * steps[:-1] < -(least**2)).any() or rough.sum() > _MOST_ROUGH:
+            break
+    return t[1:-1][rough] if rough.sum() <= _MOST_ROUGH else np.zeros(0)
 
 
 def _slot(case: Case, group: str, name: str) -> Slot:

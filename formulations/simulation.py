@@ -52,7 +52,8 @@ def simulate(
     start = _decided(case, "state", case.initial, initial, earlier)
     statics = _decided(case, "variable", case.bounds(case.model.static_limits), variables, earlier)
     duration = positive_number(case.duration(statics), "The length of the horizon")
-    policy, jumps = make_policy(case, {} if controls is None else controls, duration)
+    searched = start if method == "adaptive" else None
+    policy, jumps = make_policy(case, {} if controls is None else controls, duration, searched)
     accuracy = Accuracy(positive_number(tolerance, "tolerance", 1), tableau=TABLEAUS.get(method))
     same = earlier is not None and earlier.layout == case.model.layout
     roots = earlier.path.algebraics(0.0)[: case.model.z.numel()] if earlier and same else None

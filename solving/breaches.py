@@ -2,7 +2,8 @@
 
 A limit such as `u x <= 1` balances two sides, and a breach is measured against those, however large
 `x` is elsewhere. A limit such as `x >= 0` has nothing on one side, so there the variables' nominal
-sizes have to serve.
+sizes have to serve. A constant offset, as in `r <= R + h`, is no excuse: a state's term counts for
+no more than the distance that the state travels.
 """
 
 from __future__ import annotations
@@ -56,12 +57,18 @@ def outside(values: Array, lower: Array, upper: Array) -> Array:
 
 
 def bound_breaches(
-    case: Case, limits: Index, values: Array, nominal: Array, room: float = 1
+    case: Case,
+    limits: Index,
+    values: Array,
+    nominal: Array,
+    room: float = 1,
+    travel: Array | float = np.inf,
 ) -> Breaches:
-    """Of bounds on variables, which have the `nominal` sizes."""
+    """Of bounds on variables that have the `nominal` sizes, and move by at most `travel`."""
     lower, upper = case.bounds(limits)
     limit = np.abs(_nearest(values, lower, upper))
     terms = np.where(limit > 0, np.clip(limit, _DEPTH * nominal, nominal), nominal)
+    terms = np.minimum(terms, np.maximum(travel, _DEPTH * nominal))
     return Breaches.of(limits, outside(values, lower, upper), terms, room * nominal)
 
 
@@ -74,7 +81,8 @@ def path_breaches(case: Case, path: Trajectory, sizes: Sizes, tau: Array) -> lis
     count, roots = model.x.numel(), model.z.numel()
     piece, nodes = locate(sizes.breaks, tau[:, tau.shape[1] // 2]), dynamics.sample(path, tau)
     states, algebraics = sizes.states[piece, None], sizes.algebraics[piece, None]
-    found = [bound_breaches(case, model.state_limits, nodes[..., :count], states[..., :count])]
+    x, travel = nodes[..., :count], sizes.travel[:count]
+    found = [bound_breaches(case, model.state_limits, x, states[..., :count], travel=travel)]
     if roots:
         first = dynamics.algebraics.start
         nodes[..., first : first + roots] = solved = observe(case, path, tau)[0]
@@ -87,7 +95,12 @@ def path_breaches(case: Case, path: Trajectory, sizes: Sizes, tau: Array) -> lis
         nominal[..., dynamics.statics] = sizes.statics
         smooth, limits = model.derived(_path_constraints), model.path.limits
         depth = np.where(dynamics.mixed, _CONTROL_DEPTH, _DEPTH)
-        excess, terms = _against_terms(case, smooth, limits, nodes, tau[..., None], nominal, depth)
+        travel = np.full(nodes.shape[-1], np.inf)
+        travel[dynamics.states] = np.maximum(sizes.travel, _DEPTH * sizes.states.max(axis=0))
+        counted = np.clip(nodes, -travel, travel)
+        excess, terms = _against_terms(
+            case, smooth, limits, nodes, tau[..., None], nominal, depth, nodes - counted
+        )
         # A constraint whose terms vanish altogether has only its largest size to go by.
         terms = np.where(terms > 0, np.minimum(terms, sizes.path), sizes.path)
         room = np.where(dynamics.mixed, ROOM, 1)
@@ -129,7 +142,13 @@ def all_breaches(case: Case, rollout: Rollout, sizes: Sizes) -> list[Breaches]:
     return [
         budget_breaches(case, rollout, sizes),
         boundary_breaches(case, path, sizes),
-        bound_breaches(case, case.model.final_limits, final, sizes.states[-1, :count]),
+        bound_breaches(
+            case,
+            case.model.final_limits,
+            final,
+            sizes.states[-1, :count],
+            travel=sizes.travel[:count],
+        ),
         *path_breaches(case, path, sizes, spread(path.states.breaks, SAMPLES)),
     ]
 
@@ -157,11 +176,13 @@ def _against_terms(
     data: Array,
     nominal: Array,
     depth: Array | float,
+    offsets: Array | float = 0.0,
 ) -> tuple[Array, Array]:
     """The excess of each output at `nodes` (pieces, times, variables), and the size of its terms.
 
     A constraint g(z) has the terms z_i dg/dz_i, and the constant g(0) - limit. They count as at
     least `depth` times those at the `nominal` sizes, or as all of those if they never balance.
+    Where the variables' constant `offsets` make up most of the terms, only the rest counts.
     """
     values = smooth.at(nodes, data, case.parameters)
     slopes = np.nan_to_num(evaluate(smooth.jacobian, nodes, data, case.parameters)[0], posinf=0)
@@ -177,4 +198,10 @@ def _against_terms(
     floor = floor.max(axis=1, keepdims=True) * np.where(balance.any(axis=0), depth, 1)
     floor = np.maximum(floor, np.maximum(balance, _DEPTH * np.maximum.accumulate(balance)))
     size = np.maximum(np.abs(terms) @ by_row * balance.any(axis=0), floor)
+    moving = (
+        np.abs(slopes * np.maximum(np.abs(nodes - offsets), nominal * _DEPTH)[..., columns])
+        @ by_row
+    )
+    offset = (np.abs(slopes * (offsets + 0 * nodes)[..., columns]) @ by_row) > moving
+    size = np.where(offset & (moving > 0), np.minimum(size, moving), size)
     return outside(values, lower, upper), size

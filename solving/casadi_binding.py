@@ -153,7 +153,10 @@ def run(
     limits = {"lbx": nlp.lb, "ubx": nlp.ub, "lbg": nlp.cl, "ubg": nlp.cu}
     # Some of the other solvers cannot be hushed.
     with nullcontext() if solver == "ipopt" or named else stdout_diverted():
-        result = function(x0=start.x, lam_g0=start.rows, lam_x0=start.bounds, **limits)
+        try:
+            result = function(x0=start.x, lam_g0=start.rows, lam_x0=start.bounds, **limits)
+        except RuntimeError:  # SLEQP reports a failure of its own in this way
+            return Run(start, "Internal_Error", calls[0])
     iterate, stats = (
         Iterate(*(result[key].full().ravel() for key in ("x", "lam_g", "lam_x"))),
         function.stats(),

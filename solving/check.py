@@ -115,7 +115,9 @@ class _Windows:
 
 def accuracy_for(case: Case, sizes: Sizes, rtol: float) -> Accuracy:
     """How to simulate near a path that has these `sizes`."""
-    table = np.column_stack([sizes.states[:, : case.model.x.numel()], sizes.rates])
+    # An integral that is zero before a jump could not cross it to a tolerance of its own size.
+    integrals = np.maximum(sizes.rates, sizes.rates.mean(axis=0))
+    table = np.column_stack([sizes.states[:, : case.model.x.numel()], integrals])
     return Accuracy(rtol, Piecewise(sizes.breaks, table[:, None]))
 
 
@@ -201,7 +203,13 @@ def _compare(
     bounds = [
         *along,
         bound_breaches(case, model.initial_limits, true[0, 0, :count], scale[0, :count]),
-        bound_breaches(case, model.final_limits, true[-1, -1, :count], scale[-1, :count]),
+        bound_breaches(
+            case,
+            model.final_limits,
+            true[-1, -1, :count],
+            scale[-1, :count],
+            travel=sizes.travel[:count],
+        ),
         bound_breaches(case, model.control_limits, claim.path.controls(tau), sizes.controls),
         bound_breaches(case, model.static_limits, claim.path.statics, sizes.statics),
     ]

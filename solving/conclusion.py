@@ -17,6 +17,7 @@ from ..formulations.simulation import uncontrolled
 from ..formulations.trajectory import SAMPLES
 from .diagnosis import explain
 from .pontryagin import conditions
+from .prices import with_least_prices
 from .sensitivity import derivatives
 from .session import Candidate, Session
 from .solution import Interrupted, Restart, Solution, SolveError
@@ -43,6 +44,7 @@ def conclude(
         status, message, conflicts = explain(session, candidate)
 
     with session.watch.timing("check"), np.errstate(all="ignore"):
+        candidate = with_least_prices(candidate) if verified else candidate
         rollout = candidate.rollout
         if verified:  # what is left below zero is within the tolerance
             floor = np.where(np.resize(case.nonnegative, rollout.path.states.columns), 0.0, -np.inf)

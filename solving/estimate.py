@@ -22,6 +22,8 @@ from .pontryagin import Conditions, conditions
 
 #: A control jumps if it changes at once by this share of its size.
 JUMP = 0.02
+#: What a breach buys is overestimated, so on one piece it may be this many times the tolerance.
+_BOUGHT = 3
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Estimate:
     `within` is the states' largest error inside the piece, and `carried` what the piece passes on
     to later states and to the integrals. `violation` is of bounds and path constraints. `gap` is
     what better controls could gain, as a share of the objective. `riding` marks the pieces in which
-    a state rides on a limit.
+    a state rides on a limit. `bought` is the share of the objective that breaches have gained.
     """
 
     breaks: Array
@@ -43,6 +45,7 @@ class Estimate:
     riding: Mask
     tau: Array
     conditions: Conditions
+    bought: float
 
     @property
     def dynamics(self) -> float:
@@ -136,6 +139,13 @@ def estimate(case: Case, rollout: Rollout, sizes: Sizes, pressure: Array) -> Est
         widths[:, 0] * ((gains * m).sum(axis=2) @ weights) for m in (~dictated, dictated)
     )
     gap = free + np.minimum(lost, excused)
+    # A breach between the nodes buys a better objective, at the price of the multipliers around it.
+    around = (
+        pressure + np.pad(pressure[1:], ((0, 1), (0, 0))) + np.pad(pressure[:-1], ((1, 0), (0, 0)))
+    )
+    breach = np.where(mixed, weights @ (-slack).clip(0), (-slack).clip(0).max(axis=1))
+    bought = np.nan_to_num(around / 2 * breach, posinf=0).sum(axis=1) / sizes.objective
+    violation = np.maximum(violation, bought / _BOUGHT)
 
     errors = (
         drift.max(axis=(1, 2)),
@@ -154,6 +164,7 @@ def estimate(case: Case, rollout: Rollout, sizes: Sizes, pressure: Array) -> Est
         riding.any(axis=(1, 2)),
         tau,
         found,
+        float(bought.sum()),
     )
 
 

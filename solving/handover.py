@@ -124,35 +124,54 @@ def _from_costates(nlp: ScaledNLP, guess: Trajectory) -> Array | None:
     return (rows * nlp.row_sizes / nlp.row_sizes[0])[1:]
 
 
+class Reduction:
+    """The NLP at `x` as a function of its decisions alone, with the `driven` variables, which are
+    the states, following from the `equations`."""
+
+    def __init__(self, nlp: ScaledNLP, x: Array) -> None:
+        variables, role = nlp.program.variables, nlp.program.rows.role[1:]
+        entries = (nlp.jacobian(x), nlp.jacobianstructure())
+        self.jacobian = csc_array(entries, shape=(nlp.m, nlp.n)).tocsr()
+        self.equations = np.flatnonzero(np.isin(role, (Role.DEFECT, Role.RESIDUAL)))
+        state = (variables.role == Role.STATE) & (variables.tau > 0)
+        self.driven = state | (variables.role == Role.ALGEBRAIC)
+
+    def reduced(self, gradients: Array) -> tuple[Array, Array] | None:
+        """For each column of `gradients`: the equations' multipliers, and the gradient by the
+        decisions. None if the equations are singular. It takes one sparse factorisation."""
+        from scipy.sparse.linalg import splu
+
+        if not np.isfinite(self.jacobian.data).all():
+            return None
+        transposed, driven = self.jacobian[self.equations].T.tocsr(), self.driven
+        try:
+            factors = splu(transposed[driven].tocsc(), permc_spec="NATURAL")
+        except RuntimeError:
+            return None
+        adjoints = -factors.solve(gradients[driven])
+        return adjoints, gradients[~driven] + transposed[~driven] @ adjoints
+
+
 def _adjoint_pass(nlp: ScaledNLP) -> Array | None:
-    """Multipliers that make the Lagrangian stationary in the states, by one sparse factorisation.
+    """Multipliers that make the Lagrangian stationary in the states.
 
     Those of the active budgets and end conditions are then fitted to the free decisions.
     """
-    from scipy.sparse.linalg import splu
-
-    x, variables, role = nlp.x0, nlp.program.variables, nlp.program.rows.role[1:]
-    jacobian = csc_array((nlp.jacobian(x), nlp.jacobianstructure()), shape=(nlp.m, nlp.n)).tocsr()
-    equations = np.flatnonzero(np.isin(role, (Role.DEFECT, Role.RESIDUAL)))
-    driven = ((variables.role == Role.STATE) & (variables.tau > 0)) | (
-        variables.role == Role.ALGEBRAIC
-    )
+    x, role, reduction = nlp.x0, nlp.program.rows.role[1:], Reduction(nlp, nlp.x0)
+    jacobian, equations, driven = reduction.jacobian, reduction.equations, reduction.driven
     values = nlp.constraints(x)
     tight = np.minimum(values - nlp.cl, nlp.cu - values) < 1e-3
     priced = np.flatnonzero(np.isin(role, (Role.BUDGET, Role.BOUNDARY)) & tight)
     pinned = np.flatnonzero(driven & (nlp.lb == nlp.ub))
-    if (len(priced) + len(pinned)) * nlp.n > 2e7 or not np.isfinite(jacobian.data).all():
+    if (len(priced) + len(pinned)) * nlp.n > 2e7:
         return None
     sources = np.zeros((nlp.n, 1 + len(priced) + len(pinned)))
     sources[:, 0], sources[:, 1 : 1 + len(priced)] = nlp.gradient(x), jacobian[priced].T.toarray()
     sources[pinned, 1 + len(priced) + np.arange(len(pinned))] = 1
-    transposed = jacobian[equations].T.tocsr()
-    try:
-        adjoints = -splu(transposed[driven].tocsc(), permc_spec="NATURAL").solve(sources[driven])
-    except RuntimeError:  # singular
+    if (found := reduction.reduced(sources)) is None:
         return None
     freedom = np.minimum(np.minimum(x - nlp.lb, nlp.ub - x), 0.3)[~driven, None]
-    reduced = freedom * (sources[~driven] + transposed[~driven] @ adjoints)
+    adjoints, reduced = found[0], freedom * found[1]
     if not np.isfinite(reduced).all():
         return None
     weights = np.append(1.0, np.linalg.lstsq(reduced[:, 1:], -reduced[:, 0], rcond=1e-10)[0])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..formulations.anatomy import PATH, Anatomy
+from ..formulations.anatomy import PATH, STATE, STATIC, Anatomy
 from ..formulations.arrays import Array, Index
 from ..formulations.case import Case
 from ..formulations.crossings import inputs_along, path_features
@@ -31,14 +31,14 @@ class Crossings:
 
 @dataclass(frozen=True)
 class Jump:
-    """A jump in words, and whether the solver's costates and prices are `incomplete` because of it."""
+    """A jump in words, and whether it leaves the solver's costates and prices `incomplete`."""
 
     text: str
     incomplete: bool
 
 
 def crossings(case: Case, path: Trajectory) -> Crossings:
-    """Where `path` passes a jump that a decision can move, or a row of a step table that one can."""
+    """Where `path` passes the jumps that a decision can move."""
     anatomy = case.model.derived(Anatomy)
     if not anatomy.decided_jumps:
         return Crossings(np.zeros(0), np.zeros(0, np.intp))
@@ -47,6 +47,15 @@ def crossings(case: Case, path: Trajectory) -> Crossings:
     kept = np.flatnonzero(
         np.isin(node, anatomy.decided_jumps) & (np.abs(time - 0.5) < 0.5 - _BESIDE)
     )
+    # A held control changes at fixed times, whatever it changes to.
+    pinned = np.abs(time[kept, None] - case.grid).min(axis=1) < _BESIDE
+    held = np.array([grid is not None for grid in case.model.holds], dtype=bool)
+    by_holds = {
+        k
+        for k in set(node[kept][pinned].tolist())
+        if not anatomy.uses[k] & (STATE | STATIC) and held[anatomy.feeding([k], case.model.u)].all()
+    }
+    kept = kept[~(pinned & np.isin(node[kept], list(by_holds)))]
     kept = kept[np.argsort(time[kept], kind="stable")]
     return Crossings(time[kept], node[kept])
 
@@ -67,7 +76,7 @@ def felt_jump(case: Case, path: Trajectory) -> Jump | None:
         )
         for node in set(found.nodes.tolist()) & set(whole.nodes)
     }
-    flipped = whole.overridden(before, changes)[:, outputs]  # type: ignore[arg-type]
+    flipped = whole.overridden(before, changes)[:, outputs]
     usual = inputs.values(whole, np.linspace(0, 1, 101))[:, outputs]
     allowed = _CONTINUOUS * np.nan_to_num(np.abs(usual), posinf=0).max(axis=0)
     felt = np.flatnonzero((~(np.abs(flipped - before[:, outputs]) <= allowed)).any(axis=1))

@@ -23,6 +23,8 @@ from .session import Candidate
 _BINDING = 1e-9
 #: A limit is reached if it is this near, as a share of its size.
 _REACHED = 1e-5
+#: A small step moves a jump by less than this share of the horizon.
+_BESIDE = 0.01
 
 
 class Lagrangian:
@@ -82,6 +84,10 @@ class Lagrangian:
     def follows_path(self) -> bool:
         """Whether the terms need the states between the breaks."""
         return bool(len(self._tau))
+
+    def binds_near(self, tau: Array) -> Mask:
+        """Whether a limit on the path has a multiplier at or beside each of these times."""
+        return (np.abs(tau[:, None] - self._tau) < _BESIDE).any(axis=1)
 
     def priced(self, limits: Index) -> Mask:
         """Which of the model's `limits` have a multiplier, if only of zero as an equality may."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..formulations.arrays import Array
+from ..formulations.arrays import Array, Mask
 from ..formulations.trajectory import Trajectory
 from .trials import Trials
 from .variations import Variation
@@ -103,6 +103,11 @@ def _followed_up(
         if falling[k] > max(enough, promised[k]):
             found += [_far(trials, variations[k], way[k] * step) for step in _LONGER[2:]]
         best = max([best, *found], key=lambda improvement: improvement.gain)
+    # Where a direction has neither slope nor curvature, only a long step can tell.
+    flat = two_sided & (np.abs(slope) + np.abs(bend) + charged < enough)
+    for k in [k for k in np.flatnonzero(flat) if not np.any(variations[k].breaks)][:_FOLLOWED_UP]:
+        found = [_far(trials, variations[k], step) for step in (1.0, -1.0)]
+        best = max([best, *found], key=lambda improvement: improvement.gain)
     return best
 
 
@@ -136,7 +141,7 @@ def _far(trials: Trials, variation: Variation, step: float) -> Improvement:
     return Improvement(float(gain), variation.description, trial.rollout.path)
 
 
-def _refit(trials: Trials, slopes: Array, two_sided: Array) -> None:
+def _refit(trials: Trials, slopes: Array, two_sided: Mask) -> None:
     """Choose the multipliers of the limits that are reached so that the least descent is left.
 
     The solver's own leave out what a jump adds. This is a linear program.

@@ -22,6 +22,7 @@ _MOST_STALLS = 4
 #: The controls are held to this share of the tolerance, as their error is only estimated.
 _GAP_SHARE = 0.2
 _GROWING = "its decisions grow with every solve, so the problem may be unbounded"
+_BOUGHT = "the objective is better than it can be, as limits are broken between the nodes"
 _BETTER = "a finer mesh would change the objective"
 
 
@@ -66,6 +67,7 @@ def _verify(session: Session, candidate: Candidate, target: float) -> None:
         candidate.check, candidate.error = check(
             session.case, candidate.rollout, candidate.sizes, session.method.tolerance, target
         )
+        candidate.check = candidate.check.including("breaches", candidate.estimate.bought, _BOUGHT)
         if candidate.outgrown:
             candidate.check = candidate.check.including("growth", np.inf, _GROWING)
 

@@ -182,7 +182,7 @@ class Session:
         self.watch.check()
 
     def independent(self) -> Session:
-        """A session in which IPOPT runs with ocpkit's own options, and whose effort is not counted."""
+        """A session in which IPOPT runs with ocpkit's options, and whose effort is not counted."""
         other = copy.copy(self)
         other.solver, other.report = Solver(binding=self.solver.binding), None
         other.attempts, other.history, other.evaluations = [], [], Counter()
@@ -276,7 +276,7 @@ def _anchored(
 
     While the final time presses on the anchor, the anchor goes back to the feature before.
     """
-    before, iterations, history = 1.0, 0, []
+    before, iterations, history = 1.0, 0, list[tuple[float, float, float]]()
     for _ in range(_MOST_ANCHORS):
         anchored = Anchored.of(method, nlp, start.x, before)
         run = solve(anchored.nlp if anchored else nlp, start)

@@ -60,6 +60,9 @@ class Trials:
         self._windows = candidate.check.windows
         sides = [path.controls(self._crossings.times + way * 1e-4) for way in (-1, 1)]
         self._followed = (np.abs(sides[1] - sides[0]) > _JUMPS * self.sizes.controls).any(axis=1)
+        self._constrained = self.lagrangian.binds_near(self._crossings.times)
+        self._constrained &= np.isin(self._crossings.nodes, self._anatomy.constraint_jumps)
+        self._followed |= self._constrained
 
     @cached_property
     def base(self) -> Trial | None:
@@ -76,22 +79,26 @@ class Trials:
         """Simulate as `ocpkit.simulate` does, a policy that is `step` away from the candidate's.
 
         If that moves a jump at which the controls jump too, they are tried both ways: following it
-        and not.
+        and not. Multipliers on the path always follow, as they belong to one side of the jump.
         """
         case = case or self.case
-        trials = [self._simulated(case, policy, step)]
-        if trials[0] is not None and self._followed.any():
-            old, new = self._crossings, crossings(case, trials[0].rollout.path)
-            before = np.interp(old.times, self._breaks, policy.controls.breaks)[self._followed]
-            distance = np.abs(before[:, None] - np.append(new.times, np.inf))
-            distance[:, :-1][old.nodes[self._followed, None] != new.nodes] = np.inf
-            kept = np.isfinite(distance.min(axis=1))
-            if kept.any():
-                after = new.times[distance.argmin(axis=1)[kept]]
-                followed = following(policy, case, before[kept], after)
-                trials.append(self._simulated(case, followed, step))
-        done = [trial for trial in trials if trial is not None]
-        return min(done, key=lambda trial: trial.terms @ self.lagrangian.weights, default=None)
+        trial = self._simulated(case, policy, step)
+        if trial is None or not self._followed.any():
+            return trial
+        old, new = self._crossings, crossings(case, trial.rollout.path)
+        before = np.interp(old.times, self._breaks, policy.controls.breaks)[self._followed]
+        distance = np.abs(before[:, None] - np.append(new.times, np.inf))
+        distance[:, :-1][old.nodes[self._followed, None] != new.nodes] = np.inf
+        kept = np.isfinite(distance.min(axis=1))
+        after = new.times[distance.argmin(axis=1)[kept]]
+        if kept.all() and np.abs(after - before).max() < 1e-14:
+            return trial
+        followed = following(policy, case, before[kept], after) if kept.any() else None
+        other = None if followed is None else self._simulated(case, followed, step)
+        if self._constrained.any():
+            return other if kept.all() else None
+        done = [trial] if other is None else [trial, other]
+        return min(done, key=lambda trial: trial.terms @ self.lagrangian.weights)
 
     def changes(self, moves: Sequence[tuple[Variation, float]]) -> Array:
         """The change of the terms for each small step along a variation, as cheaply as can be."""
@@ -101,7 +108,7 @@ class Trials:
         if shared:
             steps = np.abs([0.0, *(moves[k][1] for k in shared)])
             table[shared] = self._together([self.policy, *(policies[k] for k in shared)], steps)
-        for k in np.flatnonzero(np.isnan(table[:, 0])):
+        for k in np.flatnonzero(np.isnan(table[:, 0])).tolist():
             table[k] = self.change(self.alone(policies[k], moves[k][1]))
         return table
 

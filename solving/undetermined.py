@@ -64,7 +64,7 @@ def _weights(candidate: Candidate, tau: Array) -> Array:
 
 
 def _is_free(trials: Trials, shape: Array) -> bool:
-    """Whether a step along `shape` moves the states, at no cost and with no path equality broken."""
+    """Whether a step along `shape` moves the states, at no cost and within any path equality."""
     trial = trials.alone(trials.variations.bump("", shape).applied(trials.policy, _STEP), _STEP)
     if trial is None or trials.base is None:
         return False

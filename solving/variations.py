@@ -109,7 +109,7 @@ class Variations:
         if flags.get("two_sided"):
             room = np.minimum(self._above, self._below)
         change = shape * np.minimum(room, most) * (room > _NO_ROOM) * self._scale
-        return Variation(description, change, **flags)  # type: ignore[arg-type]
+        return Variation(description, change, **flags)
 
     def stretch(self, control: int, first: float, last: float) -> Array:
         """The shape that is 1 for one control between two times, and else 0."""
@@ -131,7 +131,7 @@ class Variations:
         pull = -nlp.lagrangian_gradient(iterate.x, iterate.rows) / nlp.variable_sizes
         k, controls = tags.of(Role.CONTROL), np.zeros(self._times.shape)
         np.add.at(controls, (locate(self._breaks, tags.tau[k]), tags.column[k]), pull[k])
-        widths = np.tile(np.diff(self._breaks)[:, None], controls.shape[1])
+        widths = np.tile(np.diff(self._breaks)[:, None], len(self._groups))
         controls = self._by_group(controls, np.add) / self._by_group(widths, np.add)
         values, lower, upper, scale = self._constants()
         numbers = np.append(pull[tags.of(Role.STATIC)], pull[tags.of(Role.STATE)])[: len(values)]
@@ -156,7 +156,7 @@ class Variations:
 
     def _moving(self, description: str, change: Array, **flags: bool) -> Variation:
         statics, start = np.split(change, [len(self.policy.statics)])
-        return Variation(description, start=start, statics=statics, **flags)  # type: ignore[arg-type]
+        return Variation(description, start=start, statics=statics, **flags)
 
     def _numbers(self) -> Iterator[Variation]:
         """Each static variable and free initial value on its own."""
@@ -235,7 +235,8 @@ class Variations:
                     yield self.bump(f"{text} for a while", way * self.stretch(k, first, last))
                 if hold is not None and entering[k]:
                     for j in self._random.permutation(len(hold) - 1)[: 2 * _STRETCHES]:
-                        shape = way * self.stretch(k, hold[j], hold[j + 1])
+                        # A little too far, so that clipping puts it on its bound exactly.
+                        shape = 1.001 * way * self.stretch(k, hold[j], hold[j + 1])
                         yield self.bump(f"{text} in one period", shape, 1e3, far=True, blind=True)
         if any(grid is None for grid in model.holds):
             for centre in midpoints(edges):
@@ -243,10 +244,10 @@ class Variations:
                 yield self._shift("a shift of the controls in time", shape)
 
 
-def following(policy: Policy, case: Case, before: Array, after: Array) -> Policy:
+def following(policy: Policy, case: Case, before: Array, after: Array) -> Policy | None:
     """`policy` with the breaks at the times `before` moved to `after`, and those near them too.
 
-    A control that jumps where the model does then goes on doing so.
+    A control that jumps where the model does then goes on doing so. None if pieces would cross.
     """
     breaks, knots = policy.controls.breaks, np.concatenate([before, case.grid])
     order = np.argsort(knots)
@@ -255,5 +256,5 @@ def following(policy: Policy, case: Case, before: Array, after: Array) -> Policy
     reach = max(_SHIFT, 4 * np.abs(moves).max())
     moved = breaks + np.interp(breaks, knots[order], moves) * (1 - nearest / reach).clip(0)
     if not (np.diff(moved) > 0).all():
-        return policy
+        return None
     return replace(policy, controls=replace(policy.controls, breaks=moved))

@@ -124,7 +124,9 @@ class ScaledNLP:
     def unscale(self, x: Array, multipliers: Array, bounds: Array) -> Point:
         # Bindings differ on the multipliers of fixed variables, which stationarity gives anyway.
         bounds = np.where(self.lb == self.ub, -self.lagrangian_gradient(x, multipliers), bounds)
-        rows = np.append(1.0, multipliers) * self.row_sizes[0] / self.row_sizes
+        # A row with no gradient, such as 0 >= 0 outside a window, can take any multiplier at all.
+        felt = sum_by(self.program.jacobian_pattern[0], self._derivatives(x) != 0, self.m + 1) > 0
+        rows = np.append(1.0, multipliers * felt[1:]) * self.row_sizes[0] / self.row_sizes
         return Point(
             x * self.variable_sizes, rows, bounds * self.row_sizes[0] / self.variable_sizes
         )

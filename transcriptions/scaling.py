@@ -35,6 +35,9 @@ ZERO_OBJECTIVE = 1e-8
 #: On any one interval, a control or a constraint is scaled by at most this many times its own size
 #: there. Short of that, one scale serves for the whole horizon.
 _SPREAD = 1e3
+#: A state that stays far from zero, as a radius does from the Earth's centre, is scaled by at most
+#: this many times the distance that it travels, but by no less than rounding allows.
+_OFFSET, _ROUNDING = 100, 1e-6
 _ROUGH_DEPTH, _ROUGH_NOISE, _ROUGH_NEGLIGIBLE = 1e-3, 1e-2, 1e-6
 
 
@@ -46,6 +49,7 @@ class Sizes:
     `objective` is what its errors are relative to. `swing` is what it is scaled by, which leaves
     out any constant part. `decay` is the rate at which each state forgets an error. `effects`
     are the controls' influences. `reach` is the size of each of a node's variables without a path.
+    `travel` is how far each state moves, or the other terms of its equation could move it.
     """
 
     breaks: Array
@@ -65,6 +69,7 @@ class Sizes:
     reach: Array
     local_controls: Array
     local_path: Array
+    travel: Array
 
     def of(self, tags: Tags) -> Array:
         """The size of each variable or row."""
@@ -139,7 +144,15 @@ def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bo
     moved = np.where(np.arange(seen.shape[1]) < dynamics.states.stop, seen, np.maximum(seen, reach))
     shares, effects = influence(case, sensitivity.entries, moved, totals)
     slight = np.where(shares > 0, (_ROUGH_NEGLIGIBLE if rough else NEGLIGIBLE) / shares, 0)
-    local = _variables(case, seen, slight, sensitivity, reach, rough)
+    local, inflow = _variables(case, seen, slight, sensitivity, reach, rough)
+    peak, states = seen[:, dynamics.states].max(axis=0), dynamics.states
+    travel = np.maximum(np.ptp(nodes[..., states], axis=(0, 1)), inflow.max(axis=0))
+    # A state that does not move at all has only its value to go by.
+    travel = np.where(travel > _ROUNDING**2 * peak, travel, np.inf)
+    if not rough:
+        offset = travel < peak / _OFFSET
+        most = np.where(offset, np.maximum(_OFFSET * travel, _ROUNDING * peak), np.inf)
+        local[:, states] = np.minimum(local[:, states], most)
     terms = sensitivity.terms(local)
 
     widths = np.diff(breaks)[:, None]
@@ -172,6 +185,7 @@ def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bo
         decay=sensitivity.decay[:, dynamics.ode],
         objective=objective,
         swing=float(first_positive(np.clip(magnitude, least, swing), magnitude)),
+        travel=travel,
         local_controls=local[:, dynamics.controls],
         local_path=np.minimum(constraints, first_positive(_SPREAD * so_far, constraints)),
     )
@@ -201,8 +215,9 @@ def _at_ends(case: Case, nodes: Array, sizes: Array) -> tuple[Array, Array]:
 
 def _variables(
     case: Case, seen: Array, slight: Array, sensitivity: _Sensitivity, reach: Array, rough: bool
-) -> Array:
-    """Sizes of a node's variables on each interval, given the largest values `seen` there.
+) -> tuple[Array, Array]:
+    """Sizes of a node's variables on each interval, given the largest values `seen` there; and how
+    far the other terms of each state's equation could move it.
 
     A state is `slight` by the factor that it would have to grow by to matter.
     """
@@ -241,7 +256,7 @@ def _variables(
     local[:, dynamics.algebraics] = first_positive(
         np.maximum(inner, 1e-3 * inner.max(axis=0)), reach[dynamics.algebraics]
     )
-    return local
+    return local, inflow
 
 
 def _rising(sizes: Array) -> Array:

@@ -1,0 +1,73 @@
+"""A result says what was not shown, and a time limit keeps the best that there is."""
+
+import threading
+
+import casadi as ca
+import pytest
+from classics import regulator
+
+import ocpkit as ok
+from ocpkit.solving import watch
+from ocpkit.solving.solve import ONE_AT_A_TIME
+
+
+def growth(years):
+    """It starts in the steady state, which is optimal throughout."""
+    steady = 2 ** (1 / 0.7)
+    p = ok.Problem("growth", years)
+    k, c = p.state("k", steady, final=steady, lower=0), p.control("c", lower=0)
+    p.ode(k, k**0.3 - 0.1 * k - c)
+    p.maximize(running=ca.exp(-0.05 * p.time) * ca.log(c))
+    return p, steady
+
+
+def test_a_path_that_discounting_leaves_open_is_reported():
+    p, steady = growth(600)
+    with pytest.warns(ok.OcpkitWarning) as caught:
+        s = ok.solve(p, ok.MultipleShooting())
+    (note,) = (str(w.message) for w in caught if "not determined" in str(w.message))
+    start = float(note.split("from t = ")[1].split()[0])
+    assert "to 600: 'c'" in note and start < 450
+    assert s["k"](start) == pytest.approx(steady, rel=0.02)
+
+
+def test_ordinary_discounting_gives_no_warning(method):
+    p, steady = growth(60)
+    s = ok.solve(p, method())
+    assert s["k"](57) == pytest.approx(steady, rel=1e-4) and not s.warnings
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A clock that moves only when the test moves it."""
+    now = [0.0]
+    monkeypatch.setattr(watch.time, "perf_counter", lambda: now[0])
+    return now
+
+
+def test_a_time_limit_keeps_the_best_converged_result(clock, monkeypatch):
+    from ocpkit.transcriptions.nlp import ScaledNLP
+
+    attempts, hessian = [], ScaledNLP.hessian
+
+    def slow_after_the_first_solve(self, *arguments):
+        clock[0] += 10 * len(attempts)
+        return hessian(self, *arguments)
+
+    monkeypatch.setattr(ScaledNLP, "hessian", slow_after_the_first_solve)
+    s = ok.solve(ok.catalogue.load("sica"), time_limit=5, throw=False, progress=attempts.append)
+    assert s.status == "time limit" and "best converged result" in s.message
+    assert [a.status for a in attempts] == ["Solve_Succeeded", "User_Requested_Stop"]
+    assert attempts[1].iterations == 1
+    assert s.objective == pytest.approx(attempts[0].objective, rel=1e-12)
+
+
+def test_a_time_limit_does_not_run_while_another_thread_solves(clock):
+    results, p = [], regulator()
+    thread = threading.Thread(target=lambda: results.append(ok.solve(p, time_limit=5, throw=False)))
+    with ONE_AT_A_TIME:
+        thread.start()
+        thread.join(0.2)
+        clock[0] += 100
+    thread.join()
+    assert results[0].verified
