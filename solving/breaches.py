@@ -34,6 +34,9 @@ _DEPTH = 1e-3
 #: The solver resolves a control only to about 1e-10 of its natural size, so its term counts as at
 #: least this share of the term at that size.
 _CONTROL_DEPTH = 1e-6
+#: A peak between the samples can exceed them by about this share of their range. Where that could
+#: reach a limit, the piece is sampled this many times, which leaves 1e-5 of the range unseen.
+_CLOSE, _DENSE = 0.03, 257
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,7 @@ def path_breaches(case: Case, path: Trajectory, sizes: Sizes, tau: Array) -> lis
     """
     model, dynamics = case.model, case.model.derived(Dynamics)
     count, roots = model.x.numel(), model.z.numel()
+    tau = _at_peaks(case, path, tau) if case.limits_path else tau
     piece, nodes = locate(sizes.breaks, tau[:, tau.shape[1] // 2]), dynamics.sample(path, tau)
     states, algebraics = sizes.states[piece, None], sizes.algebraics[piece, None]
     x, travel = nodes[..., :count], sizes.travel[:count]
@@ -116,7 +120,8 @@ def boundary_breaches(case: Case, path: Trajectory, sizes: Sizes) -> Breaches:
     ends = [path.states(tau)[:, : model.x.numel()], path.controls(tau), observe(case, path, tau)[0]]
     point = np.append(np.hstack(ends), path.statics)[None, None]
     smooth, limits = model.derived(_boundary_constraints), model.boundary.limits
-    excess, terms = _against_terms(case, smooth, limits, point, np.zeros(0), 0 * point, 0.0)
+    none = np.zeros(point.shape)
+    excess, terms = _against_terms(case, smooth, limits, point, np.zeros(0), none, 0.0, none)
     terms = np.where(terms > 0, terms, np.inf).clip(_DEPTH * sizes.boundary, sizes.boundary)
     return Breaches.of(limits, excess[0, 0], terms[0, 0], sizes.boundary)
 
@@ -153,6 +158,30 @@ def all_breaches(case: Case, rollout: Rollout, sizes: Sizes) -> list[Breaches]:
     ]
 
 
+def _at_peaks(case: Case, path: Trajectory, tau: Array) -> Array:
+    """`tau`, with the nearest sample moved onto each peak that comes close to a limit."""
+    model = case.model
+    lower, upper = case.bounds(np.append(model.state_limits, model.path.limits))
+
+    def excess(times: Array) -> Array:
+        values = path.states(times)[..., : model.x.numel()]
+        if model.path.names:
+            values = np.concatenate([values, observe(case, path, times)[2]], axis=-1)
+        return np.maximum(lower - values, values - upper)
+
+    sampled = excess(tau)
+    close = sampled.max(axis=1) > -_CLOSE * np.ptp(sampled, axis=1)
+    pieces = np.flatnonzero(close.any(axis=1))
+    if not len(pieces):
+        return tau
+    dense = np.linspace(tau[pieces, 0], tau[pieces, -1], _DENSE, axis=1)
+    row, column = np.nonzero(close[pieces])
+    peaks = dense[row, excess(dense).argmax(axis=1)[row, column]]
+    moved = tau.copy()
+    moved[pieces[row], np.abs(tau[pieces[row]] - peaks[:, None]).argmin(axis=1)] = peaks
+    return moved
+
+
 def _nearest(values: Array, lower: Array, upper: Array) -> Array:
     """The limit nearest each value, or zero if it has none."""
     limit = np.where(upper - values < values - lower, upper, lower)
@@ -176,7 +205,7 @@ def _against_terms(
     data: Array,
     nominal: Array,
     depth: Array | float,
-    offsets: Array | float = 0.0,
+    offsets: Array,
 ) -> tuple[Array, Array]:
     """The excess of each output at `nodes` (pieces, times, variables), and the size of its terms.
 
@@ -198,10 +227,7 @@ def _against_terms(
     floor = floor.max(axis=1, keepdims=True) * np.where(balance.any(axis=0), depth, 1)
     floor = np.maximum(floor, np.maximum(balance, _DEPTH * np.maximum.accumulate(balance)))
     size = np.maximum(np.abs(terms) @ by_row * balance.any(axis=0), floor)
-    moving = (
-        np.abs(slopes * np.maximum(np.abs(nodes - offsets), nominal * _DEPTH)[..., columns])
-        @ by_row
-    )
-    offset = (np.abs(slopes * (offsets + 0 * nodes)[..., columns]) @ by_row) > moving
-    size = np.where(offset & (moving > 0), np.minimum(size, moving), size)
+    moving = np.maximum(np.abs(nodes - offsets), _DEPTH * nominal)
+    moving, fixed = (np.abs(slopes * part[..., columns]) @ by_row for part in (moving, offsets))
+    size = np.where((fixed > moving) & (moving > 0), np.minimum(size, moving), size)
     return outside(values, lower, upper), size

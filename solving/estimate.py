@@ -24,6 +24,8 @@ from .pontryagin import Conditions, conditions
 JUMP = 0.02
 #: What a breach buys is overestimated, so on one piece it may be this many times the tolerance.
 _BOUGHT = 3
+#: A straight line through a unit step misses it by 1/16 in the mean square, which costs half that.
+_SMEARED = 1 / 32
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,11 @@ def roughness(path: Trajectory, sizes: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def estimate(case: Case, rollout: Rollout, sizes: Sizes, pressure: Array) -> Estimate:
+def estimate(case: Case, rollout: Rollout, sizes: Sizes, pressure: Array, inner: Array) -> Estimate:
     """Put the result back into the equations between its nodes, and integrate what is left over.
 
     `pressure` is, for each piece, the multiplier of each state's bounds and each path constraint.
+    `inner` is the part of it at nodes inside the piece.
     """
     model, dynamics, path = case.model, case.model.derived(Dynamics), rollout.path
     breaks, count = path.states.breaks, max(12, path.states.degree + 4)
@@ -139,6 +142,12 @@ def estimate(case: Case, rollout: Rollout, sizes: Sizes, pressure: Array) -> Est
         widths[:, 0] * ((gains * m).sum(axis=2) @ weights) for m in (~dictated, dictated)
     )
     gap = free + np.minimum(lost, excused)
+    # Where a state meets its limit inside a piece, the costate's polynomial smears its jump, and so
+    # does the control's. That loses at most the multiplier times the slack, or what the control's
+    # variation is worth.
+    smeared = (inner * ~mixed * (weights @ np.nan_to_num(slack, posinf=0).clip(0))).sum(axis=1)
+    worth = _SMEARED * widths[:, 0] * (found.curvature.max(axis=1) * variation**2).sum(axis=1)
+    gap += np.minimum(smeared, worth.clip(0))
     # A breach between the nodes buys a better objective, at the price of the multipliers around it.
     around = (
         pressure + np.pad(pressure[1:], ((0, 1), (0, 0))) + np.pad(pressure[:-1], ((1, 0), (0, 0)))

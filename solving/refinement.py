@@ -19,6 +19,8 @@ from .structure import junctions, sharpening
 MAX_ROUNDS = 14
 #: Once a result has passed, refinement ends after this many meshes that fail to halve its error.
 _MOST_STALLS = 4
+#: If it ends with the controls unsettled, the objective's drift over this many meshes counts.
+_RECENT = 5
 #: The controls are held to this share of the tolerance, as their error is only estimated.
 _GAP_SHARE = 0.2
 _GROWING = "its decisions grow with every solve, so the problem may be unbounded"
@@ -124,9 +126,10 @@ class _Refinement:
         self._best: Candidate | None = None
 
     def run(self, candidate: Candidate) -> Candidate:
-        session, rounds = self._session, 0
+        session, rounds, objectives = self._session, 0, []
         while candidate.run.converged and not candidate.diverged:
             rounds += 1
+            objectives.append(candidate.objective)
             with session.watch.timing("check"):
                 # The gap is an overestimate on singular and constrained arcs. Once refining for
                 # it no longer moves the objective, the movement is the better measure.
@@ -150,6 +153,8 @@ class _Refinement:
             ):
                 if not candidate.check.errors:
                     self._verify(candidate, gap, accurate)
+                if not optimal:
+                    self._add_drift(candidate, objectives[max(rounds // 2, rounds - _RECENT) :])
                 break
             previous, candidate = (
                 candidate,
@@ -174,6 +179,14 @@ class _Refinement:
             self._stalls += candidate.error > self._best.error / 2
         if candidate.check.passed and (self._best is None or candidate.error < self._best.error):
             self._best = candidate
+
+    def _add_drift(self, candidate: Candidate, objectives: list[float]) -> None:
+        """An objective that was still moving when refinement ended may move as much again."""
+        drift = float(np.ptp(objectives)) / candidate.sizes.objective
+        for result in {candidate, self._best or candidate}:
+            if drift > result.check.errors["optimality"]:
+                result.check = result.check.including("optimality", drift, _BETTER)
+                result.error = max(result.error, drift)
 
     def _sharpening(self, candidate: Candidate) -> Array:
         cuts = (

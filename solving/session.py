@@ -105,6 +105,14 @@ class Candidate:
         with np.errstate(all="ignore"):
             return self.nlp.transcript.read(self.nlp.case, self.point.x, self.point.rows)
 
+    def sketch(self) -> None:
+        """Settle for a rough `rollout`, if reading it in full has not been paid for yet."""
+        if "rollout" not in vars(self):
+            with np.errstate(all="ignore"):
+                self.rollout = self.nlp.transcript.sketch(
+                    self.nlp.case, self.point.x, self.point.rows
+                )
+
     @cached_property
     def objective(self) -> float:
         """Signed for minimisation."""
@@ -128,7 +136,7 @@ class Candidate:
     def estimate(self) -> Estimate:
         program, breaks = self.nlp.program, self.rollout.path.states.breaks
         count = program.model.x.numel()
-        pressure = np.zeros((len(breaks) - 1, count + len(program.model.path.names)))
+        pressure = np.zeros((2, len(breaks) - 1, count + len(program.model.path.names)))
         states, rows = program.variables, program.rows
         bounded = (
             (states.role == Role.STATE) & (states.column < count) & (self.nlp.lb < self.nlp.ub)
@@ -137,12 +145,11 @@ class Candidate:
             (states, np.flatnonzero(bounded), self.point.bounds, 0),
             (rows, rows.of(Role.PATH), self.point.rows, count),
         ):
-            np.add.at(
-                pressure,
-                (locate(breaks, tags.tau[k]), first + tags.column[k]),
-                np.abs(multipliers[k]),
-            )
-        return estimate(self.nlp.case, self.rollout, self.sizes, pressure)
+            tau = tags.tau[k]
+            piece = locate(breaks, tau)
+            inside = np.minimum(tau - breaks[piece], breaks[piece + 1] - tau) > 1e-12
+            np.add.at(pressure, (1 * inside, piece, first + tags.column[k]), np.abs(multipliers[k]))
+        return estimate(self.nlp.case, self.rollout, self.sizes, pressure.sum(axis=0), pressure[1])
 
 
 class Session:

@@ -61,6 +61,8 @@ def solve(
             assert session.last is not None
             stopped = str(stop)
             candidate = (session.best if stopped == OUT_OF_TIME else None) or session.last
+            if not candidate.run.converged:
+                candidate.sketch()
         return conclude(session, candidate, throw, stopped)
 
 

@@ -34,6 +34,10 @@ class Transcript(ABC):
     def read(self, case: Case, x: Array, multipliers: Array) -> Rollout:
         """The path and the integrals that unscaled variables and multipliers stand for."""
 
+    def sketch(self, case: Case, x: Array, multipliers: Array) -> Rollout:
+        """As `read`, but it may be rough between the nodes if that saves much time."""
+        return self.read(case, x, multipliers)
+
     def defect_multipliers(self, costates: Piecewise) -> Array:
         """The multipliers of the defect rows that stand for `costates`."""
         rows = self.program.rows

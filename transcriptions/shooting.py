@@ -152,11 +152,20 @@ class _Shooting(Transcript):
         build.constrain(term, points[:, 0] + 1e-13, free)
         return algebraics
 
-    def read(self, case: Case, x: Array, multipliers: Array) -> Rollout:
+    def sketch(self, case: Case, x: Array, multipliers: Array) -> Rollout:
+        return self.read(case, x, multipliers, traced=self._method.integrator == "rk4")
+
+    def read(self, case: Case, x: Array, multipliers: Array, traced: bool = True) -> Rollout:
+        """Unless they are `traced` through the segments, the states go straight."""
         local, prices = x[self._term.variables], self.prices(multipliers)
         dynamics = case.model.derived(Dynamics)
         weights = dynamics.weights(prices, midpoints(self._breaks))
-        states, costates = self._trace(case, local, -multipliers[self._defects], weights)
+        final = -multipliers[self._defects]
+        if traced:
+            states, costates = self._trace(case, local, final, weights)
+        else:
+            ends = local[:, : final.shape[1]], final
+            states, costates = (np.repeat(end[:, None], len(SAMPLES), axis=1) for end in ends)
         # The trace takes other steps than the NLP did. Spreading the difference over the segment
         # keeps the NLP's own values at the nodes, and so shows its errors to the check.
         states += SAMPLES[:, None] * (x[self._ends] - states[:, -1])[:, None]

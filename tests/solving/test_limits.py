@@ -124,3 +124,23 @@ def test_a_constraint_within_a_window_of_time(method):
     p.constraint("visit", ca.if_else(ca.fabs(p.time - 3.3) < 1e-3, x - 1, 0), lower=0)
     p.minimize(running=u**2 + 1)
     assert ok.solve(p, method()).objective == pytest.approx(5 + 1 / 3.299, rel=2e-6)
+
+
+def test_a_touch_inside_an_interval_is_resolved(method):
+    """The taut string over a narrow bell: straight to its tangent, up to the top, then level."""
+    from scipy.integrate import quad
+    from scipy.optimize import brentq
+
+    def bell(t):
+        return 1.43 * np.exp(-(((t - 0.2742) / 0.0047) ** 2))
+
+    def slope(t):
+        return 2 * (0.2742 - t) / 0.0047**2 * bell(t)
+
+    p, x, u = scalar(1, 0.5)
+    p.ode(x, u)
+    p.constraint("bell", x - 1.43 * ca.exp(-(((p.time - 0.2742) / 0.0047) ** 2)), lower=0)
+    p.minimize(running=u**2)
+    at = brentq(lambda t: bell(t) - 0.5 - t * slope(t), 0.271, 0.2742, xtol=1e-15)
+    exact = (bell(at) - 0.5) ** 2 / at + quad(lambda t: slope(t) ** 2, at, 0.2742)[0]
+    assert ok.solve(p, method()).objective == pytest.approx(exact, rel=1e-5)
