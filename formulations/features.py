@@ -38,6 +38,9 @@ _NEGLIGIBLE = 1e-8
 #: A curve is resolved when a polynomial on each piece misses at most this share of its integral.
 #: Functions of time shape the first mesh. Along a path the integrator needs only a first glimpse.
 _RESOLVED, _GLIMPSED = 1e-6, 1e-3
+#: A steep step has hardly any integral, yet the derivative by its time rests on its shape. So on
+#: pieces below the first share of the horizon, the error is held to the second share of its height.
+_STEEP, _SHAPED = 1e-3, 1e-5
 #: Any mesh and any simulation resolve what pieces of this width do.
 _COARSE = np.linspace(0, 1, 17)
 _UNIT = lobatto(9)
@@ -254,6 +257,9 @@ def _resolving(watched: Watched, inputs: Inputs, breaks: Array, samples: Array) 
         np.fmax.at(error, locate(pieces, samples), np.abs(fitted(samples) - seen))
         integral = np.nan_to_num(widths * np.abs(values).mean(axis=1), posinf=0).sum(axis=0)
         rough = (np.nan_to_num(error * widths, posinf=0) > tolerance * integral).any(axis=1)
+        if inputs.path is None:
+            heights = np.nan_to_num(np.ptp(values, axis=(0, 1)), nan=np.inf, posinf=np.inf)
+            rough |= (error > _SHAPED * heights).any(axis=1) & (widths[:, 0] < _STEEP)
         rough &= widths[:, 0] > _NARROWEST
         if not rough.any():
             break

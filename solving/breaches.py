@@ -28,12 +28,11 @@ from ..transcriptions.smooth import Smooth
 #: terms or a control can cause it at once. A control overshoots a limit at a junction in proportion
 #: to the interval's width, and so too briefly to matter.
 ROOM = 30
-#: The terms of a limit count as at least this share of their largest so far, and of the nominal
-#: size of a state. Below that, the errors of the states themselves would show as breaches.
+#: The terms of a limit count as at least this share of those at the variables' nominal sizes at
+#: that time. Below that, the errors of the variables themselves would show as breaches.
 _DEPTH = 1e-3
-#: The solver resolves a control only to about 1e-10 of its natural size, so its term counts as at
-#: least this share of the term at that size.
-_CONTROL_DEPTH = 1e-6
+#: They also count as this share of their largest so far, so that no vanishing tail is followed.
+_TAIL = 1e-6
 #: A peak between the samples can exceed them by about this share of their range. Where that could
 #: reach a limit, the piece is sampled this many times, which leaves 1e-5 of the range unseen.
 _CLOSE, _DENSE = 0.03, 257
@@ -95,15 +94,16 @@ def path_breaches(case: Case, path: Trajectory, sizes: Sizes, tau: Array) -> lis
     if model.path.names:
         nominal = np.empty((len(piece), 1, nodes.shape[-1]))
         nominal[..., dynamics.states], nominal[..., dynamics.algebraics] = states, algebraics
-        nominal[..., dynamics.controls] = np.minimum(sizes.controls, sizes.reach[dynamics.controls])
+        nominal[..., dynamics.controls] = np.minimum(
+            sizes.local_controls[piece, None], sizes.reach[dynamics.controls]
+        )
         nominal[..., dynamics.statics] = sizes.statics
         smooth, limits = model.derived(_path_constraints), model.path.limits
-        depth = np.where(dynamics.mixed, _CONTROL_DEPTH, _DEPTH)
         travel = np.full(nodes.shape[-1], np.inf)
         travel[dynamics.states] = np.maximum(sizes.travel, _DEPTH * sizes.states.max(axis=0))
         counted = np.clip(nodes, -travel, travel)
         excess, terms = _against_terms(
-            case, smooth, limits, nodes, tau[..., None], nominal, depth, nodes - counted
+            case, smooth, limits, nodes, tau[..., None], nominal, nodes - counted
         )
         # A constraint whose terms vanish altogether has only its largest size to go by.
         terms = np.where(terms > 0, np.minimum(terms, sizes.path), sizes.path)
@@ -121,7 +121,7 @@ def boundary_breaches(case: Case, path: Trajectory, sizes: Sizes) -> Breaches:
     point = np.append(np.hstack(ends), path.statics)[None, None]
     smooth, limits = model.derived(_boundary_constraints), model.boundary.limits
     none = np.zeros(point.shape)
-    excess, terms = _against_terms(case, smooth, limits, point, np.zeros(0), none, 0.0, none)
+    excess, terms = _against_terms(case, smooth, limits, point, np.zeros(0), none, none)
     terms = np.where(terms > 0, terms, np.inf).clip(_DEPTH * sizes.boundary, sizes.boundary)
     return Breaches.of(limits, excess[0, 0], terms[0, 0], sizes.boundary)
 
@@ -136,7 +136,7 @@ def budget_breaches(case: Case, rollout: Rollout, sizes: Sizes) -> Breaches:
     turnover = by_period(model, rollout.path.states.breaks, np.abs(rollout.integrals))
     limit = np.abs(_nearest(spent, lower, upper))
     terms = np.where(limit > 0, np.maximum(limit, turnover), np.inf)
-    terms = terms.clip(_CONTROL_DEPTH * sizes.budgets, sizes.budgets)
+    terms = terms.clip(_TAIL * sizes.budgets, sizes.budgets)
     return Breaches.of(np.concatenate(limits), outside(spent, lower, upper), terms, sizes.budgets)
 
 
@@ -204,13 +204,12 @@ def _against_terms(
     nodes: Array,
     data: Array,
     nominal: Array,
-    depth: Array | float,
     offsets: Array,
 ) -> tuple[Array, Array]:
     """The excess of each output at `nodes` (pieces, times, variables), and the size of its terms.
 
     A constraint g(z) has the terms z_i dg/dz_i, and the constant g(0) - limit. They count as at
-    least `depth` times those at the `nominal` sizes, or as all of those if they never balance.
+    least `_DEPTH` times those at the `nominal` sizes, or as all of those if they never balance.
     Where the variables' constant `offsets` make up most of the terms, only the rest counts.
     """
     values = smooth.at(nodes, data, case.parameters)
@@ -224,8 +223,8 @@ def _against_terms(
     both_sides = [(way * terms).clip(0) @ by_row + (way * constant).clip(0) for way in (1, -1)]
     balance = np.nan_to_num(np.minimum(*both_sides)).max(axis=1, keepdims=True)
     floor = (np.abs(slopes) * nominal[..., columns]) @ by_row
-    floor = floor.max(axis=1, keepdims=True) * np.where(balance.any(axis=0), depth, 1)
-    floor = np.maximum(floor, np.maximum(balance, _DEPTH * np.maximum.accumulate(balance)))
+    floor = floor.max(axis=1, keepdims=True) * np.where(balance.any(axis=0), _DEPTH, 1)
+    floor = np.maximum(floor, np.maximum(balance, _TAIL * np.maximum.accumulate(balance)))
     size = np.maximum(np.abs(terms) @ by_row * balance.any(axis=0), floor)
     moving = np.maximum(np.abs(nodes - offsets), _DEPTH * nominal)
     moving, fixed = (np.abs(slopes * part[..., columns]) @ by_row for part in (moving, offsets))

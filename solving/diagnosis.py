@@ -47,6 +47,7 @@ def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]
         message = f"The solver stopped with {status.replace('_', ' ').lower()}."
     elif session.doubt:
         message = f"The solver found no feasible path, but {session.doubt}."
+        message += f" {_FINER}" * (session.method.intervals is not None)
     elif conflict := _conflict(session, candidate):
         together, which = ("together ", "one of these") if len(conflict) > 1 else ("", "it")
         message = f"the dynamics cannot meet {together}{_listed(conflict)}. Loosen {which}."

@@ -17,6 +17,7 @@ from ..formulations.evaluation import evaluate
 from ..formulations.rollout import Rollout
 from ..formulations.trajectory import end_values, observer
 from ..transcriptions.assembly import Role
+from ..transcriptions.dynamics import Dynamics
 from .session import Candidate
 
 #: A multiplier counts if moving its limit by its own size changes the objective by this share.
@@ -77,6 +78,11 @@ class Lagrangian:
         self._limits = np.where(above < below, len(case.lower) + upper, lower)[chosen]
         self._priced = np.where(multipliers > 0, upper, lower)[chosen[binding[chosen]]]
         self._tau = tau[points]
+        mixed = np.append(model.derived(Dynamics).mixed, False)
+        one_sided = case.lower[lower] < case.upper[upper]
+        on_controls = mixed[np.where(role == Role.PATH, column, -1)] & one_sided
+        #: The terms of the inequalities that a control can move at once.
+        self.on_controls = np.append(False, on_controls[chosen])
         first = np.select([state, algebraic], [0, count], count + model.z.numel())
         self._columns = (first + column)[points]
 

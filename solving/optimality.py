@@ -64,8 +64,8 @@ def judge_nearby(session: Session, candidate: Candidate) -> Improvement:
     """Add to the check what a policy nearby would gain, and note what it could not show."""
     case, allowed = session.case, candidate.check.tolerances["objective"]
     with session.watch.timing("check"):
-        trials = Trials(candidate)
         jump = felt_jump(case, candidate.rollout.path)
+        trials = Trials(candidate, wary=jump is not None and jump.incomplete)
         offered = trials.lagrangian.weights.copy()
         found = better_nearby(trials, _SEEN * allowed, refit=jump is not None)
         if jump and not np.allclose(trials.lagrangian.weights, offered, rtol=_SAME, atol=0):

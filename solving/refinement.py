@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.arrays import Array
+from ..formulations.arrays import Array, locate, midpoints
 from ..transcriptions.anchoring import with_features
 from ..transcriptions.mesh import Mesh
 from . import handover
@@ -78,9 +78,8 @@ def _badly_scaled(session: Session, candidate: Candidate) -> bool:
     """Whether the guess was so far from the result in size that IPOPT's tolerance meant little."""
     with session.watch.timing("check"):
         nlp, found = candidate.nlp, candidate.sizes
-        loose = (
-            nlp.sizes.swing > 100 * found.swing or (nlp.sizes.controls > 1e3 * found.controls).any()
-        )
+        used = nlp.sizes.local_controls[locate(nlp.sizes.breaks, midpoints(found.breaks))]
+        loose = nlp.sizes.swing > 100 * found.swing or (used > 1e3 * found.local_controls).any()
         woken = (found.effects > 1e3 * nlp.sizes.effects + 1e-6).any()
         tags = nlp.program.rows
         values = nlp.constraints(candidate.run.iterate.x)

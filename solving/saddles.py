@@ -36,7 +36,7 @@ def off_saddles(session: Session, candidate: Candidate, plan: Plan) -> Candidate
             break
         if trial.diverged:
             return trial
-        _record(candidate, trial, "it is a saddle: a solve from beside it ends lower")
+        _record(candidate, trial, "it is a saddle: a solve from beside it does better")
         path, options = trial.rollout.path, plan.options
         onward = Plan("off a saddle", trial.method, path, trial.mesh, True, trial.point, options)
         other = descend(session, onward) if tries_left else candidate
@@ -63,7 +63,7 @@ def _second_opinion(session: Session, candidate: Candidate) -> Candidate:
     start = handover.restart(candidate.nlp, candidate.point)
     other = session.independent().solve(candidate.method, candidate.nlp, start, "")
     if other.run.converged or other.diverged:
-        _record(candidate, other, "IPOPT, started from it with ocpkit's options, ends lower")
+        _record(candidate, other, "IPOPT, started from it with ocpkit's options, does better")
     return (
         other
         if other.run.converged

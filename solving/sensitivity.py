@@ -39,7 +39,8 @@ def derivatives(candidate: Candidate) -> Callable[[], Array]:
 def _by_simulation(candidate: Candidate) -> Array:
     """Differences of the simulated Lagrangian, which feels a jump move as the NLP does not."""
     trials, case = Trials(candidate), candidate.nlp.case
-    assert candidate.multipliers is not None
+    jump = candidate.jump
+    assert candidate.multipliers is not None and jump is not None
     trials.lagrangian.weights = weights = candidate.multipliers
     result = np.empty(len(case.parameters))
     for k, value in enumerate(case.parameters):
@@ -50,7 +51,10 @@ def _by_simulation(candidate: Candidate) -> Array:
                 trial = trials.alone(_on_new_bounds(trials, other), _STEP, other)
             except ProblemError:  # the limits cross
                 trial = None
-            slopes.append(trials.change(trial) @ weights / change)
+            parts = trials.change(trial) * weights / change
+            # The multipliers of constraints on controls leave the jump out, so they cannot serve.
+            doubtful = np.abs(parts[trials.lagrangian.on_controls]).sum() * jump.incomplete
+            slopes.append(np.nan if doubtful > _KINK * abs(parts.sum()) else parts.sum())
         smooth = not abs(slopes[0] - slopes[1]) > _KINK * np.abs(slopes).sum() + 1e-8 / step
         known = [slope for slope in slopes if np.isfinite(slope)]
         result[k] = np.mean(known) if smooth and known else np.nan

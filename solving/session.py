@@ -222,7 +222,9 @@ class Session:
             sizes = self.sizes(guess, mesh, rough, case)
             # One node's share of the objective is then of order one, like its bounds' barrier.
             nlp = ScaledNLP(case, transcript, sizes, guess, sizes.swing / (4 * len(mesh)))
-            nlp.jacobianstructure(), nlp.hessianstructure()
+            nlp.jacobianstructure()
+            if not self.watch.reason:
+                nlp.hessianstructure()
         return nlp
 
     def solve(
@@ -245,7 +247,7 @@ class Session:
         idle = nlp.sizes.effects < (_IDLE_WHEN_REFINING if refining else _IDLE) * tol
         before = self.watch.seconds["solve"]
         with self.watch.timing("solve"):
-            solver = partial(self.solver.run, settings=options, stop=lambda: self.watch.reason)
+            solver = partial(self._run, options)
             nlp, run = _anchored(
                 method, nlp, start[0], partial(without_idle, idle=idle, solve=solver)
             )
@@ -270,6 +272,11 @@ class Session:
         if _LIMITS.get(run.status) in self.solver.options:
             raise Stopped(f"{_LIMITS[run.status]} reached")
         return candidate
+
+    def _run(self, options: Mapping[str, Any], nlp: ScaledNLP, start: Iterate) -> Run:
+        if self.watch.reason:
+            return Run(start, "User_Requested_Stop", 0)
+        return self.solver.run(nlp, start, options, lambda: self.watch.reason)
 
     def _stop_if_late(self) -> None:
         if self.last is not None:

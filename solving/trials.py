@@ -32,6 +32,8 @@ _LOOSE, _TIGHT = 1e-5, 1e-10
 _MAGNIFIED = 30
 #: A control follows a jump of the model if it jumps there too, by this share of its size.
 _JUMPS = 1e-3
+#: A breach costs this many times a multiplier that is not believed.
+_DEAR = 100
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,10 @@ class Trial:
 class Trials:
     """Simulations around one candidate."""
 
-    def __init__(self, candidate: Candidate) -> None:
+    def __init__(self, candidate: Candidate, wary: bool = False) -> None:
+        """If `wary`, the multipliers of constraints on controls are not believed, as they leave out
+        a jump. Each then acts as a bound: its slack earns nothing, and a breach is dear."""
+        self._wary = wary
         self.case, self.sizes = candidate.nlp.case, candidate.sizes
         self._path = path = candidate.rollout.path
         self._anatomy = self.case.model.derived(Anatomy)
@@ -73,7 +78,13 @@ class Trials:
         """How the terms differ from the candidate's; NaN if either could not be simulated."""
         if trial is None or self.base is None:
             return np.full(len(self.lagrangian.weights), np.nan)
-        return trial.terms - self.base.terms
+        return self._charged(trial.terms - self.base.terms)
+
+    def _charged(self, changes: Array) -> Array:
+        if not self._wary:
+            return changes
+        factors = _DEAR * (changes * self.lagrangian.weights > 0)
+        return changes * np.where(self.lagrangian.on_controls, factors, 1)
 
     def alone(self, policy: Policy, step: float, case: Case | None = None) -> Trial | None:
         """Simulate as `ocpkit.simulate` does, a policy that is `step` away from the candidate's.
@@ -179,7 +190,7 @@ class Trials:
             return np.full(1, np.nan)
         terms = self.lagrangian.terms(rollouts, self._breaks)
         terms[:, 0] += worth
-        return terms[1:] - terms[0]
+        return self._charged(terms[1:] - terms[0])
 
     def _simulated(self, case: Case, policy: Policy, step: float) -> Trial | None:
         path, count, worth = self._path, len(policy.start), list[float]()

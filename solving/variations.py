@@ -166,9 +166,10 @@ class Variations:
         names += [f"the initial value of '{name}'" for name in model.names["state"]]
         blind = np.zeros(len(values), dtype=bool)
         blind[: model.v.numel()] = self._anatomy.feeding(jumps, model.v)
-        blind[0] |= model.length is None and bool(jumps)
+        # A free final time moves every jump, but the anchored mesh lets the solver see that.
+        far = blind | ((np.arange(len(values)) == 0) & (model.length is None and bool(jumps)))
         free = np.flatnonzero(lower < upper)
-        for k in np.union1d(free[blind[free]], free[: _ONE_AT_A_TIME * (4 if jumps else 1)]):
+        for k in np.union1d(free[far[free]], free[: _ONE_AT_A_TIME * (4 if jumps else 1)]):
             one, rooms = np.arange(len(values)) == k, (lower[k] - values[k], upper[k] - values[k])
             inside = min(map(abs, rooms)) > scale[k] / 10
             if inside:
@@ -178,9 +179,9 @@ class Variations:
                 text, open_way = f"a {word} value of {names[k]}", abs(room) > _NO_ROOM * scale[k]
                 if open_way and not inside:
                     yield self._moving(text, one * np.clip(room, -scale[k], scale[k]))
-                if open_way and blind[k]:
+                if open_way and far[k]:
                     length = room if np.isfinite(room) else np.sign(room) * _FARTHEST * scale[k]
-                    yield self._moving(text, one * length, far=True, blind=True)
+                    yield self._moving(text, one * length, far=True, blind=bool(blind[k]))
 
     def _bumps(self) -> Iterator[Variation]:
         """Smooth changes where the controls are off their bounds, and moves off the bounds."""

@@ -22,6 +22,7 @@ from ..formulations.trajectory import Trajectory
 from .assembly import Role, Tags
 from .dynamics import Dynamics
 from .influence import NEGLIGIBLE, influence
+from .natural import FAR, natural_controls
 from .smooth import Smooth
 
 #: A quantity counts as at least this share of what the terms of its equation could make it.
@@ -153,22 +154,36 @@ def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bo
         offset = travel < peak / _OFFSET
         most = np.where(offset, np.maximum(_OFFSET * travel, _ROUNDING * peak), np.inf)
         local[:, states] = np.minimum(local[:, states], most)
-    terms = sensitivity.terms(local)
-
-    widths = np.diff(breaks)[:, None]
+    widths, controls = np.diff(breaks)[:, None], dynamics.controls
     spent = widths * np.einsum("j,kjr->kr", weights, values[:, :3, dynamics.rates])
-    could = widths * terms[:, dynamics.rates]
-    rise = _rise(dynamics.reduced, dynamics.rates.start, nodes[:, 1], tau[:, 1:2], local, case)
-    could[:, 0] = np.maximum(could[:, 0], widths[:, 0] * rise)
+
+    def effects_of_sizes() -> tuple[Array, Array]:
+        terms = sensitivity.terms(local)
+        could = widths * terms[:, dynamics.rates]
+        rise = _rise(dynamics.reduced, dynamics.rates.start, nodes[:, 1], tau[:, 1:2], local, case)
+        could[:, 0] = np.maximum(could[:, 0], widths[:, 0] * rise)
+        return terms, could
+
+    terms, could = effects_of_sizes()
+    steep = bool((could[:, 0] / widths[:, 0]).max() > FAR * spent[:, 0].sum())
+    natural = natural_controls(case, nodes, tau, local, sensitivity.entries, steep)
+    largest = local[:, controls].max(axis=0)
+    if (far_below := _SPREAD * natural < local[:, controls]).any():
+        lowered = np.maximum(np.maximum(seen[:, controls], 10 * natural), DEPTH * largest)
+        local[:, controls] = np.where(far_below, lowered, local[:, controls])
+        terms, could = effects_of_sizes()
     rates = np.maximum(spent, noise * could)
     end_values, end_terms = _at_ends(case, nodes[[0, -1], [3, 4]], local[[0, -1]])
     magnitude, swing = spent[:, 0].sum() + end_values[0], could[:, 0].sum() + end_terms[0]
-    real = magnitude > ZERO_OBJECTIVE * swing and not rough
+    # The terms of a typical time decide that, so that no one steep stretch can make it seem zero.
+    typical = _typical(could[:, 0], widths[:, 0]) + end_terms[0]
+    real = magnitude > ZERO_OBJECTIVE * min(swing, typical) and not rough
     objective = float(first_positive(magnitude if real else max(magnitude, noise * swing)))
     least = min(0.01 * swing, 100 * objective)
     path_terms, path_values = terms[:, dynamics.path], values[..., dynamics.path]
     constraints = first_positive(path_terms.max(axis=0), path_values.max(axis=(0, 1)))
-    so_far = np.maximum.accumulate(np.maximum(path_terms, path_values.max(axis=1)))
+    here = np.maximum(path_terms, path_values.max(axis=1))
+    here = np.where(here > 0, np.maximum(here, DEPTH * np.maximum.accumulate(here)), np.inf)
     return Sizes(
         breaks,
         states=local[:, dynamics.states],
@@ -187,8 +202,16 @@ def measure(case: Case, path: Trajectory, breaks: Array, reach: Array, rough: bo
         swing=float(first_positive(np.clip(magnitude, least, swing), magnitude)),
         travel=travel,
         local_controls=local[:, dynamics.controls],
-        local_path=np.minimum(constraints, first_positive(_SPREAD * so_far, constraints)),
+        local_path=np.minimum(constraints, _SPREAD * here),
     )
+
+
+def _typical(integrals: Array, widths: Array) -> float:
+    """The median over time of the rates that give the `integrals`, where they are not zero."""
+    kept = np.flatnonzero(integrals > 0)
+    order = kept[np.argsort(integrals[kept] / widths[kept])]
+    middle = order[np.cumsum(widths[order]) >= widths[kept].sum() / 2][:1]
+    return float((integrals[middle] / widths[middle]).sum())
 
 
 def _budgets(case: Case, used: Array, could: Array) -> Array:

@@ -11,6 +11,7 @@ units, and simulation.py simulates it with SciPy.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,7 +89,9 @@ class Case:
                 self.problem, method, parameters=old, throw=False, time_limit=time_limit
             )
         if self.start == "random":
-            return ok.random_start(self.problem, seed=self.seed)
+            # Every draw may blow up, and a user would then start cold.
+            with suppress(ok.SimulationError):
+                return ok.random_start(self.problem, seed=self.seed)
         if self.start == "constant":
             names, outward = self.declaration.names, self.declaration.outward
 

@@ -147,3 +147,20 @@ def test_a_sensitivity_to_a_threshold_that_falls_on_a_mesh_point(method):
     p.ode([clock, y], [1, u + (clock > p.parameter("level", 1))])
     p.minimize(running=u**2, terminal=y**2)
     assert ok.solve(p, method()).sensitivities["level"] == pytest.approx(-2 / 3, rel=1e-4)
+
+
+def test_a_sensitivity_to_the_time_of_a_steep_step(method):
+    """The push lasts 10 - T, so J = (10 - T)^2 / 11."""
+    p, x, u = scalar(10, 0.0)
+    p.ode(x, u + (1 + ca.tanh((p.time - p.parameter("T", 3.3)) / 1e-6)) / 2)
+    p.minimize(running=u**2, terminal=x**2)
+    assert ok.solve(p, method()).sensitivities["T"] == pytest.approx(-2 * 6.7 / 11, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The costates")
+def test_a_cap_written_as_a_constraint_beside_a_jump(method):
+    p, x, u = scalar(2, 0.3, lower=0)
+    p.ode(x, u)
+    p.constraint("rate", u, upper=1)
+    p.maximize(running=2 * x - 0.1 * (x > 1))
+    assert ok.solve(p, method()).objective == pytest.approx(5.07, rel=2e-6)

@@ -144,3 +144,22 @@ def test_a_touch_inside_an_interval_is_resolved(method):
     at = brentq(lambda t: bell(t) - 0.5 - t * slope(t), 0.271, 0.2742, xtol=1e-15)
     exact = (bell(at) - 0.5) ** 2 / at + quad(lambda t: slope(t) ** 2, at, 0.2742)[0]
     assert ok.solve(p, method()).objective == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_control_that_falls_with_its_state_keeps_its_accuracy(method):
+    """The best control is half of x, which falls by eleven orders of magnitude."""
+    p, x, u = scalar(25, lower=0)
+    p.ode(x, -x)
+    p.minimize(running=(u / x - 0.5) ** 2 + 1)
+    s = ok.solve(p, method())
+    assert s.objective == pytest.approx(25, rel=2e-6)
+    assert s["u"](24.5) == pytest.approx(np.exp(-24.5) / 2, rel=1e-2)
+
+
+def test_a_limit_that_falls_with_its_state_holds_to_the_end(method):
+    """In each period u is the last value of x, and earns 1 - 1/e."""
+    p, x, u = scalar(30, lower=0, hold=1)
+    p.ode(x, -x)
+    p.constraint("share", u - x, upper=0)
+    p.maximize(running=u / x)
+    assert ok.solve(p, method()).objective == pytest.approx(30 * (1 - 1 / np.e), rel=2e-6)
