@@ -18,8 +18,10 @@ SOURCES = (
     "cli",
     "data",
     "formulations",
+    "simulation",
     "solving",
     "studies",
+    "support",
     "transcriptions",
     "warmstarts",
 )

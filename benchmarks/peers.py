@@ -45,7 +45,8 @@ class Result:
 
 def judged(name: str, seconds: float, objective: float, controls: Any, breaks: Any) -> Result:
     """The one check that every answer goes through. Constant controls on 50 intervals are up to
-    1e-2 from the optimum, which is coarse, but not wrong."""
+    1e-2 from the optimum, which is coarse, but not wrong.
+    """
     model = reference(name, ok.catalogue.entry(name).settings)
     with np.errstate(all="ignore"):
         truth = simulate(model, controls, breaks, rtol=1e-8)

@@ -10,17 +10,17 @@ import numpy as np
 from timing import best_of, geometric_mean, hardware, heading, row
 
 import ocpkit as ok
-from ocpkit.formulations.case import Case
-from ocpkit.transcriptions.guess import Guesser
-from ocpkit.warmstarts.kernel import PATH, Batch, Kernel, limited
+from ocpkit.formulations.instance import Instance
+from ocpkit.transcriptions.initial_guess import InitialGuesses
+from ocpkit.warmstarts.cross_entropy.kernel import PATH, Batch, Kernel, limited
 
 
 def rollouts(name: str, samples: int, steps: int) -> tuple[Kernel, Kernel, Batch, np.ndarray]:
-    case = Case(ok.catalogue.load(name))
-    guesser, pieces = Guesser(case), 20
-    shape = (pieces, 2, case.model.u.numel(), samples)
-    controls = guesser.controls()[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, shape)
-    constants = np.append(case.parameters, np.ones(3 * limited(case.model)[0].numel()))
+    instance = Instance(ok.catalogue.load(name))
+    guesses, pieces = InitialGuesses(instance), 20
+    shape = (pieces, 2, instance.model.u.numel(), samples)
+    controls = guesses.controls()[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, shape)
+    constants = np.append(instance.parameters, np.ones(3 * limited(instance.model)[0].numel()))
     batch = Batch(
         np.linspace(0, 1, pieces + 1),
         np.full(pieces, steps // pieces),
@@ -28,8 +28,8 @@ def rollouts(name: str, samples: int, steps: int) -> tuple[Kernel, Kernel, Batch
         np.zeros((0, samples)),
         constants,
     )
-    compiled, plain = (Kernel(case.model, PATH, (), flag) for flag in (True, False))
-    return compiled, plain, batch, np.tile(guesser.start[:, None], samples)
+    compiled, plain = (Kernel(instance.model, PATH, (), flag) for flag in (True, False))
+    return compiled, plain, batch, np.tile(guesses.start[:, None], samples)
 
 
 def kernels() -> None:

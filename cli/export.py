@@ -6,7 +6,7 @@ from argparse import Namespace
 from dataclasses import replace
 
 from ..formulations.sources import open_problem
-from ..solving.outside import transcribe
+from ..solving.export import transcribe
 from .options import method, pairs
 
 INTERVALS = 50

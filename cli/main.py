@@ -13,7 +13,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from .. import __version__
-from ..formulations.errors import InputError, OcpkitError, ProblemError
+from ..support.errors import InputError, OcpkitError, ProblemError
 
 VERIFIED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from ..formulations.errors import ProblemError
+from ..support.errors import ProblemError
 from ..transcriptions.method import Method
 from ..transcriptions.registry import make_method
 

@@ -13,14 +13,14 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..formulations.errors import InputError, OcpkitWarning
-from ..formulations.files import file_stem
 from ..formulations.problem import Problem
 from ..formulations.sources import open_problem
-from ..solving.run import stdout_diverted
+from ..solving.backends.run import stdout_diverted
 from ..solving.solution import Interrupted, Solution
 from ..solving.solve import solve
 from ..solving.summary import brief
+from ..support.errors import InputError, OcpkitWarning
+from ..support.files import file_stem
 from ..warmstarts.named import COLD, METHODS, make_warm_start
 from ..warmstarts.result import WarmStart
 from .options import method, pairs

@@ -8,7 +8,7 @@ from typing import Literal
 
 import casadi as ca
 
-from .arrays import Array, Expression
+from ..support.arrays import Array, Expression
 
 Kind = Literal["state", "control", "algebraic", "variable", "parameter", "table", "output"]
 
@@ -107,6 +107,24 @@ class Objective:
     running: ca.SX
     terminal: ca.SX
     maximize: bool
+
+
+class Declaration:
+    """All that has been declared of one problem. `Problem` adds the methods that declare it."""
+
+    name: str
+    time_unit: str
+    time: ca.SX
+    start: float
+    #: The end of the horizon, or None if it is free.
+    end: float | None
+    #: The final time: a symbol if it is free, else a number.
+    final_time: Expression
+    quantities: dict[str, Quantity]
+    equations: dict[str, ca.SX]
+    budgets: dict[str, Budget]
+    constraints: dict[str, Constraint]
+    objective: Objective | None
 
 
 def numbers(value: float, size: int) -> ca.SX:

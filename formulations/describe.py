@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
-from .arrays import Array
-from .declarations import Budget, Quantity, Range, entry_names
-from .tape import Tape
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from ..support.arrays import Array
+from ..support.tape import Tape
+from .declarations import Budget, Declaration, Quantity, Range, entry_names
 
 #: Text, and how tightly it binds: 0 a comparison, 1 a sum, 2 a product, 3 a power, 4 an atom.
 _Text = tuple[str, int]
@@ -108,7 +104,7 @@ def _data(quantity: Quantity) -> list[str]:
     return []
 
 
-def _equations(problem: Problem, quantity: Quantity) -> list[str]:
+def _equations(problem: Declaration, quantity: Quantity) -> list[str]:
     if quantity.kind == "output":
         pairs = zip(quantity.entries, formulas(quantity.definition), strict=True)
         return [f"{name} = {text}" for name, text in pairs]
@@ -126,7 +122,7 @@ def _decision(quantity: Quantity) -> list[str]:
     return [(", ".join(_ranges(quantity.entries, quantity.bounds)) or quantity.name) + held]
 
 
-def describe(problem: Problem) -> str:
+def describe(problem: Declaration) -> str:
     """The whole declaration, finished or not."""
     end = "final_time" if problem.end is None else f"{problem.end:g}"
     quantities = problem.quantities.values()

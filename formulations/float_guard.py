@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import casadi as ca
 
-from .errors import ProblemError
+from ..support.errors import ProblemError
 
 #: For each living problem, the hashes of its symbols.
 _GUARDED: WeakKeyDictionary[object, Container[int]] = WeakKeyDictionary()

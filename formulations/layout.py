@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from ..support.errors import UnknownName, unknown
 from .declarations import entry_names
-from .errors import UnknownName, unknown
 
 
 @dataclass(frozen=True)

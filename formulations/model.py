@@ -10,33 +10,19 @@ import copy
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 
-from .algebraic import eliminate, refuse_high_index
-from .arrays import Array, Index, merge_points
-from .declarations import Budget, Constraint, Objective, Quantity, Range, entry_names
-from .errors import ProblemError
+from ..support.arrays import Array, Index, merge_points
+from ..support.errors import ProblemError
+from ..support.symbolic import stack
+from .analysis.dae_index import eliminate, refuse_high_index
+from .declarations import Budget, Declaration, Quantity, Range, entry_names
 from .layout import Layout, Slot
 
-if TYPE_CHECKING:
-    from .problem import Problem
-
 T = TypeVar("T")
-
-_EMPTY = ca.SX(0, 1)
-
-
-def stack(parts: Iterable[ca.SX]) -> ca.SX:
-    """One dense column, which may be empty."""
-    items = list(parts)
-    if len(items) == 1 and isinstance(items[0], ca.SX) and items[0].is_column():
-        joined = ca.SX(items[0])  # calls into CasADi are much of a small problem's time
-    else:
-        joined = ca.vertcat(_EMPTY, *items) if items else ca.SX(_EMPTY)
-    return joined if joined.is_dense() else ca.densify(joined)
 
 
 class Limits:
@@ -93,16 +79,6 @@ class Account:
     baseline: int | None
 
 
-@dataclass(frozen=True)
-class Declared:
-    """A problem's expressions at the time that its model was built."""
-
-    equations: dict[str, ca.SX]
-    objective: Objective
-    budgets: list[Budget]
-    constraints: list[Constraint]
-
-
 class Model:
     """Flat symbols and expressions.
 
@@ -110,7 +86,7 @@ class Model:
     `rates` holds the running cost, signed for minimisation, and then each account's rate.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Declaration) -> None:
         _refuse_unfinished(problem)
         assert problem.objective is not None
         self.name = problem.name
@@ -121,12 +97,10 @@ class Model:
         self._quantities = list(problem.quantities.values())
         self.time = problem.time
         #: The expressions as the user wrote them, in terms of `time`, tables and algebraic states.
-        self.declared = Declared(
-            dict(problem.equations),
-            problem.objective,
-            list(problem.budgets.values()),
-            list(problem.constraints.values()),
-        )
+        self.declared = copy.copy(problem)
+        for name in ("equations", "budgets", "constraints"):
+            setattr(self.declared, name, dict(getattr(problem, name)))
+        vars(self.declared).pop("_model", None)
 
         self._make_symbols(problem)
         self._resolve_definitions(problem)
@@ -178,7 +152,7 @@ class Model:
         held = [grid for grid in self.holds if grid is not None]
         return merge_points(self._knots, *held, *(account.grid for account in self.accounts))
 
-    def _make_symbols(self, problem: Problem) -> None:
+    def _make_symbols(self, problem: Declaration) -> None:
         kinds = ("state", "control", "algebraic", "variable", "parameter")
         self.names = {k: [n for q in self.of_kind(k) for n in q.entries] for k in kinds}
         #: Defaults of the parameters, and the user's guesses (NaN where none) of the rest.
@@ -199,7 +173,7 @@ class Model:
         fixed = self.of_kind("table") if self.length else []
         self._knots = _joined([self._normalised(q.grid) for q in fixed], float)
 
-    def _resolve_definitions(self, problem: Problem) -> None:
+    def _resolve_definitions(self, problem: Declaration) -> None:
         """Prepare to replace time, tables and explicit algebraic states by what they stand for."""
         tables = self.of_kind("table")
         time = self.start + self.tau * self.duration
@@ -233,7 +207,7 @@ class Model:
             for end in ("initial", "final")
         )
 
-    def _make_accounts(self, problem: Problem) -> None:
+    def _make_accounts(self, problem: Declaration) -> None:
         assert problem.objective is not None
         self.accounts: list[Account] = []
         self.baselines: list[Baseline] = []
@@ -260,7 +234,7 @@ class Model:
         self.baselines.append(Baseline(grid, controls))
         return len(self.baselines) - 1
 
-    def _make_constraints(self, problem: Problem) -> None:
+    def _make_constraints(self, problem: Declaration) -> None:
         assert problem.objective is not None
         groups: dict[str | None, list[Rows]] = {None: [], "start": [], "end": []}
         for c in problem.constraints.values():
@@ -306,7 +280,7 @@ class Model:
     def at_end(self, expression: ca.SX) -> ca.SX:
         return ca.substitute(expression, self.tau, 1)
 
-    def _make_layout(self, problem: Problem) -> None:
+    def _make_layout(self, problem: Declaration) -> None:
         slots: dict[str, Slot] = {}
         counts: dict[str, int] = {}
         reported = []
@@ -338,7 +312,7 @@ def _joined(parts: Iterable[Any], dtype: type = np.intp) -> Any:
     return np.concatenate([np.zeros(0, dtype), *parts])
 
 
-def _refuse_unfinished(problem: Problem) -> None:
+def _refuse_unfinished(problem: Declaration) -> None:
     quantities = problem.quantities.values()
     if not any(q.kind == "state" for q in quantities):
         raise ProblemError(f"Problem '{problem.name}' has no state. Declare one with state().")

@@ -8,13 +8,24 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
+from ..support.arrays import Array, Expression, finite_array, finite_number, whole_number
+from ..support.errors import ProblemError, unknown
+from ..support.symbolic import stack
 from . import tables
-from .arrays import Array, Expression, finite_array, finite_number, whole_number
-from .declarations import Budget, Constraint, Free, Kind, Objective, Quantity, Range, entry_names
+from .declarations import (
+    Budget,
+    Constraint,
+    Declaration,
+    Free,
+    Kind,
+    Objective,
+    Quantity,
+    Range,
+    entry_names,
+)
 from .describe import describe
-from .errors import ProblemError, unknown
 from .float_guard import guard_symbols
-from .model import Model, stack
+from .model import Model
 from .shortening import shortened
 from .validation import Known, column, expression, limits, period_grid
 
@@ -24,7 +35,7 @@ _RUNNING = ("time", "state", "control", "algebraic", "variable", "parameter", "t
 _BOUNDARY = ("time", "state", "initial value", "algebraic", "variable", "parameter", "table")
 
 
-class Problem:
+class Problem(Declaration):
     """An optimal control problem, declared on CasADi SX symbols.
 
     `horizon` is a length, a pair (start, end), or `Free(...)` for a free final time, which may
@@ -51,11 +62,9 @@ class Problem:
         pair = isinstance(horizon, tuple | list) and len(horizon) == 2
         start, end = horizon if pair else (0.0, horizon)
         self.start = finite_number(start, "The start of the horizon")
-        #: The end of the horizon, or None if it is free.
         self.end = None if isinstance(end, Free) else finite_number(end, "The horizon")
         if self.end is not None and self.end <= self.start:
             raise ProblemError(f"The horizon must end after {self.start:g}, not at {self.end:g}.")
-        #: The final time: a symbol if it is free, else a number.
         self.final_time = self._free_final_time(end) if self.end is None else self.end
 
     def parameter(self, name: str, value: Any) -> ca.SX:

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import casadi as ca
 import numpy as np
 
-from .declarations import Range
-from .errors import ProblemError
+from ..support.errors import ProblemError
+from .declarations import Declaration, Range
 
-if TYPE_CHECKING:
-    from .problem import Problem
+D = TypeVar("D", bound=Declaration)
 
 
-def shortened(problem: Problem, end: float) -> Problem:
+def shortened(problem: D, end: float) -> D:
     """A hold may be cut short, but a budget's period may not: its limit would have no meaning."""
     if problem.end is None or not problem.start < end <= problem.end:
         raise ProblemError(f"The new end, {end:g}, must lie within a fixed horizon.")

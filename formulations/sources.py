@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ..support.errors import InputError, OcpkitError, ProblemError, UnknownName, unknown
 from . import catalogue
-from .errors import InputError, OcpkitError, ProblemError, UnknownName, unknown
 from .problem import Problem
 
 T = TypeVar("T")

@@ -5,8 +5,8 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from .arrays import Array, finite_array
-from .errors import ProblemError, unknown
+from ..support.arrays import Array, finite_array
+from ..support.errors import ProblemError, unknown
 
 MAX_ROWS = 5_000
 INTERPOLATIONS = ("linear", "constant", "cubic")

@@ -8,9 +8,9 @@ from collections.abc import Collection
 import casadi as ca
 import numpy as np
 
-from .arrays import Array, Expression, finite_array, positive_number, refuse_masked
+from ..support.arrays import Array, Expression, finite_array, positive_number, refuse_masked
+from ..support.errors import ProblemError
 from .declarations import Range, numbers
-from .errors import ProblemError
 
 MAX_PERIODS = 20_000
 

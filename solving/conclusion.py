@@ -8,28 +8,30 @@ from functools import partial
 
 import numpy as np
 
-from ..formulations.arrays import spread
-from ..formulations.case import Case
-from ..formulations.course import Course
-from ..formulations.errors import OcpkitWarning
-from ..formulations.piecewise import Piecewise
-from ..formulations.simulation import uncontrolled
-from ..formulations.trajectory import SAMPLES
+from ..formulations.instance import Instance
+from ..simulation.piecewise import Piecewise
+from ..simulation.result import Result
+from ..simulation.simulate import uncontrolled
+from ..simulation.trajectory import SAMPLES
+from ..support.arrays import spread
+from ..support.errors import OcpkitWarning
+from .candidate import Candidate
+from .deadline import INTERRUPTED
 from .diagnosis import explain
-from .pontryagin import conditions
 from .prices import with_least_prices
+from .records import Restart
+from .refinement.junctions import chattering, switches
 from .sensitivity import derivatives
-from .session import Candidate, Session
-from .solution import Interrupted, Restart, Solution, SolveError
-from .structure import chattering, switches
-from .watch import INTERRUPTED
+from .session import Session
+from .solution import Interrupted, Solution, SolveError
+from .verification.pontryagin import conditions
 
 
 def conclude(
     session: Session, candidate: Candidate, throw: bool, stopped: str | None = None
 ) -> Solution:
     """The solution; or, if it is not verified and `throw` is set, the error that carries it."""
-    case, nlp = session.case, candidate.nlp
+    instance, nlp = session.instance, candidate.nlp
     verified = stopped is None and candidate.run.converged and candidate.check.passed
     status, message, conflicts = (
         "verified",
@@ -43,24 +45,26 @@ def conclude(
     elif not verified:
         status, message, conflicts = explain(session, candidate)
 
-    with session.watch.timing("check"), np.errstate(all="ignore"):
+    with session.deadline.timing("check"), np.errstate(all="ignore"):
         candidate = with_least_prices(candidate) if verified else candidate
         rollout = candidate.rollout
         if verified:  # what is left below zero is within the tolerance
-            floor = np.where(np.resize(case.nonnegative, rollout.path.states.columns), 0.0, -np.inf)
+            floor = np.where(
+                np.resize(instance.nonnegative, rollout.path.states.columns), 0.0, -np.inf
+            )
             rollout = replace(
                 rollout,
                 path=replace(rollout.path, states=rollout.path.states.clipped(floor, np.inf)),
             )
-        course, optimality = Course.fields(case, rollout), _optimality(case, candidate)
+        result, optimality = Result.fields(instance, rollout), _optimality(instance, candidate)
         notes = _warnings(session, candidate) if candidate.run.converged and not stopped else []
-    clock = Course(**course).clock
+    clock = Result(**result).clock
     times = {
-        name: clock(switches(case, rollout.path, k)).tolist()
-        for k, name in enumerate(case.model.names["control"])
+        name: clock(switches(instance, rollout.path, k)).tolist()
+        for k, name in enumerate(instance.model.names["control"])
     }
     solution = Solution(
-        **course,
+        **result,
         verified=verified,
         status=status,
         message=message,
@@ -73,8 +77,8 @@ def conclude(
         binding=session.solver.binding,
         options=session.first_options,
         iterations=session.iterations,
-        seconds=session.watch.elapsed,
-        timings=dict(session.watch.seconds),
+        seconds=session.deadline.elapsed,
+        timings=dict(session.deadline.seconds),
         evaluations=dict(session.evaluations),
         size={
             "intervals": len(candidate.mesh),
@@ -87,36 +91,38 @@ def conclude(
         restart=Restart(candidate.mesh, candidate.point),
         optimality=optimality,
         gradient=derivatives(candidate),
-        uncontrolled=partial(uncontrolled, case, rollout.path),
+        uncontrolled=partial(uncontrolled, instance, rollout.path),
     )
     for note in notes:
         warnings.warn(note, OcpkitWarning, stacklevel=3)
-    if session.watch.reason == INTERRUPTED:
+    if session.deadline.reason == INTERRUPTED:
         raise Interrupted(solution)
     if throw and not verified:
-        raise SolveError(f"No verified optimum of '{case.model.name}'. {message}", solution)
+        raise SolveError(f"No verified optimum of '{instance.model.name}'. {message}", solution)
     return solution
 
 
-def _optimality(case: Case, candidate: Candidate) -> Piecewise:
-    path, sizes, sign = candidate.rollout.path, candidate.sizes, case.model.sign
-    found = conditions(case, path, sizes, spread(path.states.breaks, SAMPLES))
+def _optimality(instance: Instance, candidate: Candidate) -> Piecewise:
+    path, scales, sign = candidate.rollout.path, candidate.scales, instance.model.sign
+    found = conditions(instance, path, scales, spread(path.states.breaks, SAMPLES))
     columns = (
         sign * found.hamiltonian[..., None],
         found.gain.sum(axis=2, keepdims=True),
-        sign * found.slope / sizes.controls,
+        sign * found.slope / scales.controls,
     )
     return Piecewise.through(
-        path.states.breaks, SAMPLES, np.concatenate(columns, axis=2) / case.duration(path.statics)
+        path.states.breaks,
+        SAMPLES,
+        np.concatenate(columns, axis=2) / instance.duration(path.statics),
     )
 
 
 def _warnings(session: Session, candidate: Candidate) -> list[str]:
-    case, path, found = session.case, candidate.rollout.path, candidate.estimate
-    names, notes = case.model.names["control"], []
+    instance, path, found = session.instance, candidate.rollout.path, candidate.estimate
+    names, notes = instance.model.names["control"], []
 
     def stretch(*span: float) -> str:
-        start, end = case.model.start + np.array(span) * case.duration(path.statics)
+        start, end = instance.model.start + np.array(span) * instance.duration(path.statics)
         return f"from t = {start:.4g} to {end:.4g}"
 
     for control, *span in candidate.undetermined:
@@ -125,7 +131,7 @@ def _warnings(session: Session, candidate: Candidate) -> list[str]:
             "can change there, and the states with it, at no cost that the solver can resolve. "
             "The objective is right, but do not rely on that part of the path."
         )
-    for control, *span in chattering(case, path, candidate.sizes, found.tau, found.conditions):
+    for control, *span in chattering(instance, path, candidate.scales, found.tau, found.conditions):
         if all(control != other for other, *_ in candidate.undetermined):
             notes.append(
                 f"Control '{names[control]}' chatters {stretch(*span)}, on what looks like a "

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..formulations.anatomy import Anatomy
-from ..formulations.arrays import Index
-from . import handover
-from .run import INFEASIBLE
-from .session import Candidate, Session
-from .watch import Stopped
+from ..formulations.analysis.discontinuities import Discontinuities
+from ..support.arrays import Index
+from .backends import handover
+from .backends.run import INFEASIBLE
+from .candidate import Candidate
+from .deadline import Stopped
+from .session import Session
 
 #: At most this many limits are lifted one by one, at the cost of a solve each.
 _MOST_SUSPECTS = 12
@@ -40,7 +41,7 @@ def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]
         return "failed check", f"The solver's result fails the check: {failures}. {remedy}", []
     if (message := _not_a_number(session, candidate)) is not None:
         return "not a number", message, []
-    failure = session.guesser.failure
+    failure = session.guesses.failure
     simulation = f" Simulating the first guess failed too: {failure}" if failure else ""
     status = "Diverging_Iterates" if candidate.diverged else candidate.run.status
     if status != INFEASIBLE:
@@ -60,10 +61,10 @@ def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]
 
 def _blindness(session: Session, candidate: Candidate) -> str | None:
     """What to do about a jump that the decisions can move, if the model has one."""
-    anatomy = session.case.model.derived(Anatomy)
-    if not anatomy.decided_jumps:
+    structure = session.instance.model.derived(Discontinuities)
+    if not structure.decided_jumps:
         return None
-    jump = f"the jump of {anatomy.text(anatomy.decided_jumps[0])}"
+    jump = f"the jump of {structure.text(structure.decided_jumps[0])}"
     jump = candidate.jump.text if candidate.jump else jump
     return (
         f"The solver's derivatives cannot show how the decisions move {jump}. Replace it by a "
@@ -73,18 +74,18 @@ def _blindness(session: Session, candidate: Candidate) -> str | None:
 
 
 def _not_a_number(session: Session, candidate: Candidate) -> str | None:
-    case = session.case
+    instance = session.instance
     with np.errstate(all="ignore"):
-        found = candidate.nlp.program.first_nan(candidate.point.x, case.parameters)
+        found = candidate.nlp.program.first_nan(candidate.point.x, instance.parameters)
     if found is None:
         return None
     label, tau = found
-    if not session.guesser.failure and candidate.method.name == "shooting":
+    if not session.guesses.failure and candidate.method.name == "shooting":
         return (
             f"Integrating {label} gave NaN, though it can be simulated. The model may be stiff: "
             "use more steps, or integrator='cvodes', or LGR."
         )
-    time = case.model.start + tau * case.duration(candidate.rollout.path.statics)
+    time = instance.model.start + tau * instance.duration(candidate.rollout.path.statics)
     return (
         f"T{label[1:]} is NaN or infinite at t = {time:.6g}. Look there for a division by zero, or "
         "a root, power or logarithm of a number that is not positive; a bound or a guess= can "
@@ -98,17 +99,18 @@ def _listed(names: list[str]) -> str:
 
 def _conflict(session: Session, failed: Candidate) -> list[str]:
     """Limits that cannot hold together, by a deletion filter: a limit without which the problem is
-    still infeasible has no part in the conflict, and stays lifted."""
-    case, suspects = session.case, _suspects(failed)
-    decisions = np.append(case.model.control_limits, case.model.static_limits)
+    still infeasible has no part in the conflict, and stays lifted.
+    """
+    instance, suspects = session.instance, _suspects(failed)
+    decisions = np.append(instance.model.control_limits, instance.model.static_limits)
     if all(np.isin(limits, decisions).all() for limits in suspects.values()):
         return []  # bounds on decisions alone cannot conflict
     lifted: list[Index] = []
     needed = list(suspects)
     for label, limits in list(suspects.items())[:_MOST_SUSPECTS]:
-        relaxed = case.without(np.concatenate([*lifted, limits]))
+        relaxed = instance.without(np.concatenate([*lifted, limits]))
         nlp = session.build(
-            failed.method, failed.mesh, failed.rollout.path, rough=True, case=relaxed
+            failed.method, failed.mesh, failed.rollout.path, rough=True, instance=relaxed
         )
         try:
             trial = session.solve(
@@ -124,16 +126,16 @@ def _conflict(session: Session, failed: Candidate) -> list[str]:
 
 def _suspects(failed: Candidate) -> dict[str, Index]:
     """The limits that are met exactly or broken at the least infeasible point, by name."""
-    nlp, x, model = failed.nlp, failed.run.iterate.x, failed.nlp.case.model
+    nlp, x, model = failed.nlp, failed.run.iterate.x, failed.nlp.instance.model
     values = nlp.constraints(x)
     tight_rows = np.append(False, np.minimum(values - nlp.cl, nlp.cu - values) < 1e-4)
     tight = np.concatenate([
         nlp.program.variables.limits[:, np.minimum(x - nlp.lb, nlp.ub - x) < 1e-4].ravel(),
         nlp.program.rows.limits[:, tight_rows].ravel(),
     ])  # fmt: skip
-    limited = np.isfinite(nlp.case.lower) | np.isfinite(nlp.case.upper)
-    lower, upper = nlp.case.bounds(model.state_limits)
-    limited[model.state_limits[nlp.case.nonnegative & (lower <= 0) & np.isinf(upper)]] = False
+    limited = np.isfinite(nlp.instance.lower) | np.isfinite(nlp.instance.upper)
+    lower, upper = nlp.instance.bounds(model.state_limits)
+    limited[model.state_limits[nlp.instance.nonnegative & (lower <= 0) & np.isinf(upper)]] = False
     # A fixed start is part of the dynamics, unless a limit on the state is broken right there.
     starts = model.initial_limits[np.array(model.limits.fixed)[model.initial_limits]]
     labels = np.array(model.limits.labels)

@@ -11,19 +11,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..formulations.anatomy import Anatomy
-from ..formulations.arrays import Array, locate, merge_points, midpoints
-from ..formulations.errors import SimulationError
-from ..formulations.piecewise import Piecewise
-from ..formulations.rollout import Accuracy, roll_out
-from ..formulations.trajectory import Trajectory
-from ..transcriptions.dynamics import Dynamics
-from ..transcriptions.scaling import measure
-from .breaches import all_breaches
-from .check import LIMIT
-from .run import INFEASIBLE
-from .session import Candidate, Session
-from .starting import CAREFUL, Plan, first_solve, resolving
+from ..formulations.analysis.discontinuities import Discontinuities
+from ..simulation.piecewise import Piecewise
+from ..simulation.rollout import Accuracy, roll_out
+from ..simulation.trajectory import Trajectory
+from ..support.arrays import Array, locate, merge_points, midpoints
+from ..support.errors import SimulationError
+from ..transcriptions.nlp.dynamics import Dynamics
+from ..transcriptions.scaling.scales import measure_scales
+from .backends.run import INFEASIBLE
+from .candidate import Candidate
+from .session import Session
+from .starting import CAREFUL, Plan, first_solve, resolving_mesh
+from .verification.breaches import all_breaches
+from .verification.check import LIMIT
 
 #: Constant controls are tried at these multiples of their natural size, each way from rest.
 _MULTIPLES = 10.0 ** np.linspace(-3, 3, 25)
@@ -52,18 +53,19 @@ class _Sample:
 
 def second_chances(session: Session, failed: Candidate) -> Iterator[Plan]:
     """Starts for a problem that IPOPT found infeasible. Any reason to doubt that verdict is left in
-    `session.doubt`."""
-    method, model = failed.method, session.case.model
-    with session.watch.timing("check"), np.errstate(all="ignore"):
+    `session.doubt`.
+    """
+    method, model = failed.method, session.instance.model
+    with session.deadline.timing("check"), np.errstate(all="ignore"):
         best = _Sampler(session, failed).search()
     if best.violation <= LIMIT:
         session.doubt = "a simulated policy meets every limit"
-    elif jumps := model.derived(Anatomy).limiting_jumps:
+    elif jumps := model.derived(Discontinuities).limiting_jumps:
         session.doubt = (
-            f"it cannot see how to move the jump of {model.derived(Anatomy).text(jumps[0])}"
+            f"it cannot see how to move the jump of {model.derived(Discontinuities).text(jumps[0])}"
         )
     if best.path is not None:
-        mesh = resolving(session, method, best.path, method.first_mesh(session.case))
+        mesh = resolving_mesh(session, method, best.path, method.first_mesh(session.instance))
         yield Plan("the most feasible of sampled policies", method, best.path, mesh)
         if best.violation <= LIMIT:
             reason = "a feasible policy, careful options"
@@ -76,7 +78,7 @@ def _finer_meshes(session: Session, failed: Candidate) -> Iterator[Plan]:
     """A problem that is only just feasible may be infeasible on every coarse mesh."""
     for _ in range(_MOST_MESHES):
         mesh = failed.mesh.split(_FINER)
-        if session.method.too_large(session.case.model, mesh):
+        if session.method.too_large(session.instance.model, mesh):
             return
         plan = Plan(
             "a finer mesh, to confirm infeasibility", failed.method, failed.rollout.path, mesh
@@ -105,32 +107,34 @@ class _Sampler:
     """Simulates rest, constants and random policies, and keeps the least infeasible."""
 
     def __init__(self, session: Session, failed: Candidate) -> None:
-        self._case = case = session.case
-        model, dynamics, guesser = case.model, case.model.derived(Dynamics), session.guesser
-        self._breaks = merge_points(case.grid, np.linspace(0, 1, 4 * _STRETCHES + 1))
+        self._instance = instance = session.instance
+        model, dynamics, guesses = instance.model, instance.model.derived(Dynamics), session.guesses
+        self._breaks = merge_points(instance.grid, np.linspace(0, 1, 4 * _STRETCHES + 1))
         middles = midpoints(self._breaks)
         times = [middles if g is None else midpoints(g)[locate(g, middles)] for g in model.holds]
         self._stretch = (np.reshape(times, (-1, len(middles))).T * _STRETCHES).astype(np.intp)
-        self._controls = guesser.rest[dynamics.controls], guesser.reach[dynamics.controls]
+        self._controls = guesses.rest[dynamics.controls], guesses.nominal[dynamics.controls]
         numbers = np.r_[dynamics.statics, : model.x.numel()]
-        self._numbers = guesser.rest[numbers], guesser.reach[numbers]
-        self._bounds = np.hstack([case.bounds(model.static_limits), case.initial])
+        self._numbers = guesses.rest[numbers], guesses.nominal[numbers]
+        self._bounds = np.hstack([instance.bounds(model.static_limits), instance.initial])
         if model.length is None:
-            least = model.start + 1e-3 * case.duration(guesser.statics)
+            least = model.start + 1e-3 * instance.duration(guesses.statics)
             self._bounds[0, 0] = max(self._bounds[0, 0], least)
-        self._reach, self._sizes = guesser.reach, failed.nlp.sizes
+        self._nominal, self._scales = guesses.nominal, failed.nlp.scales
 
     def search(self) -> _Sample:
         shape, random = (_STRETCHES, self._stretch.shape[1]), np.random.default_rng(0)
         still = np.zeros(len(self._numbers[0]))
         best = self._tried(np.zeros(shape), still)
         if best.path is not None:
-            self._sizes = measure(self._case, best.path, self._breaks, self._reach, rough=True)
-        lower, upper = self._case.bounds(self._case.model.control_limits)
-        rest, reach = self._controls
+            self._scales = measure_scales(
+                self._instance, best.path, self._breaks, self._nominal, rough=True
+            )
+        lower, upper = self._instance.bounds(self._instance.model.control_limits)
+        rest, nominal = self._controls
         for way, room in ((1, upper - rest), (-1, rest - lower)):
             # One multiple beyond the widest bound puts every control on its own.
-            count = np.searchsorted(_MULTIPLES, (room / reach).max(initial=0)) + room.any()
+            count = np.searchsorted(_MULTIPLES, (room / nominal).max(initial=0)) + room.any()
             tried = (self._tried(np.full(shape, way * k), still) for k in _MULTIPLES[:count])
             best = min([best, *tried], key=lambda sample: sample.rank)
         for spread in 2.0 ** -np.arange(-1, _ROUNDS - 1):
@@ -144,18 +148,18 @@ class _Sampler:
         return best
 
     def _tried(self, controls: Array, numbers: Array) -> _Sample:
-        case, (rest, reach), (centre, scale) = self._case, self._controls, self._numbers
-        values = np.clip(rest + reach * controls, *case.bounds(case.model.control_limits))
+        instance, (rest, nominal), (centre, scale) = self._instance, self._controls, self._numbers
+        values = np.clip(rest + nominal * controls, *instance.bounds(instance.model.control_limits))
         chosen = np.clip(centre + scale * numbers, *self._bounds)
-        statics, start = np.split(chosen, [case.model.v.numel()])
+        statics, start = np.split(chosen, [instance.model.v.numel()])
         policy = Piecewise(self._breaks, np.take_along_axis(values, self._stretch, 0)[:, None])
-        decisions = (values - rest) / reach, (chosen - centre) / scale
+        decisions = (values - rest) / nominal, (chosen - centre) / scale
         try:
             rollout = roll_out(
-                case, policy, start, statics, self._breaks, Accuracy(1e-6, rough=True)
+                instance, policy, start, statics, self._breaks, Accuracy(1e-6, rough=True)
             )
         except SimulationError:
             return _Sample(*decisions)
-        breaches = all_breaches(case, rollout, self._sizes)
+        breaches = all_breaches(instance, rollout, self._scales)
         violation = sum(float(b.by_terms.max(initial=0)) for b in breaches)
-        return _Sample(*decisions, violation, rollout.objective(case), rollout.path)
+        return _Sample(*decisions, violation, rollout.objective(instance), rollout.path)

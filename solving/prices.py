@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..transcriptions.assembly import Role
-from .handover import Reduction
-from .run import Iterate
-from .session import Candidate
+from ..transcriptions.nlp.assembly import Role
+from .backends.handover import Reduction
+from .backends.run import Iterate
+from .candidate import Candidate
 
 #: A scaled variable this near its bound is on it.
 _ON_BOUND = 1e-5

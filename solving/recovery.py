@@ -7,38 +7,42 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.anatomy import Anatomy
-from ..formulations.arrays import merge_points, spread
-from ..formulations.course import Course
-from ..formulations.piecewise import Piecewise, gauss
-from ..formulations.trajectory import Trajectory
-from ..transcriptions.dynamics import Dynamics
+from ..formulations.analysis.discontinuities import Discontinuities
+from ..simulation.piecewise import Piecewise
+from ..simulation.result import Result
+from ..simulation.trajectory import Trajectory
+from ..support.arrays import merge_points, spread
+from ..support.polynomials import gauss
 from ..transcriptions.method import Method
-from ..transcriptions.scaling import measure
+from ..transcriptions.nlp.dynamics import Dynamics
+from ..transcriptions.scaling.scales import measure_scales
+from .backends.run import INFEASIBLE
+from .candidate import Candidate
 from .feasibility import second_chances
-from .optimality import confirmed
-from .pontryagin import enters_linearly
-from .refinement import descend
-from .run import INFEASIBLE
-from .session import Candidate, Session
+from .refinement.adaptive import solve_and_refine
+from .session import Session
 from .solution import Solution
-from .starting import CAREFUL, Plan, resolving, too_stiff
+from .starting import CAREFUL, Plan, resolving_mesh, too_stiff
+from .verification.optimality import confirmed
+from .verification.pontryagin import enters_linearly
 
 #: No new start is tried once the solver has taken this many iterations.
 MAX_ITERATIONS = 3_000
 
 
-def search(session: Session, warm_start: Course | None) -> Candidate:
+def search(session: Session, warm_start: Result | None) -> Candidate:
     """The first result that passes its check, or else the most telling of those that do not."""
     results: list[Candidate] = []
 
     def settles(plan: Plan) -> bool:
-        results.append(descend(session, plan))
+        results.append(solve_and_refine(session, plan))
         if not results[-1].check.passed:
             return False
         results[-1] = confirmed(session, results[-1], plan)
         # No other start would let the solver see a jump.
-        return results[-1].check.passed or bool(session.case.model.derived(Anatomy).decided_jumps)
+        return results[-1].check.passed or bool(
+            session.instance.model.derived(Discontinuities).decided_jumps
+        )
 
     for plan in _plans(session, warm_start):
         if any(_mesh_is_to_blame(result, plan) for result in results):
@@ -64,77 +68,87 @@ def _remoteness(result: Candidate) -> tuple[bool, bool, bool, float]:
 
 def _mesh_is_to_blame(result: Candidate, plan: Plan) -> bool:
     """Another start cannot mend a result that a fixed mesh is too coarse for. Steadier controls
-    may, if they enter linearly or the result is far off."""
+    may, if they enter linearly or the result is far off.
+    """
     if result.method.intervals is None or not result.run.converged or result.error == np.inf:
         return False
-    ringing = result.error > 0.1 or result.nlp.case.model.derived(enters_linearly)
+    ringing = result.error > 0.1 or result.nlp.instance.model.derived(enters_linearly)
     return plan.method == result.method or not ringing
 
 
 def first_guess(session: Session, effort: float = 0.5) -> Trajectory:
     """A simulation under constant controls, unless that fails or explodes."""
-    guesser = session.guesser
-    with session.watch.timing("build"):
-        controls = Piecewise.constant(guesser.controls(effort))
-        guess = guesser.attempt(controls, lambda: guesser.simulated(controls))
-        count = len(guesser.start)
+    guesses = session.guesses
+    with session.deadline.timing("build"):
+        controls = Piecewise.constant(guesses.controls(effort))
+        guess = guesses.attempt(controls, lambda: guesses.simulated(controls))
+        count = len(guesses.start)
         growth = (
-            np.abs(guess.states.coefficients[..., :count]).max(axis=(0, 1)) / guesser.reach[:count]
+            np.abs(guess.states.coefficients[..., :count]).max(axis=(0, 1))
+            / guesses.nominal[:count]
         )
-        exploded = (growth > 1e8)[~session.case.nonnegative].any()
-        return guesser.straight(controls) if exploded else guess
+        exploded = (growth > 1e8)[~session.instance.nonnegative].any()
+        return guesses.straight(controls) if exploded else guess
 
 
-def warm_plan(session: Session, method: Method, source: Course) -> Plan:
+def warm_plan(session: Session, method: Method, source: Result) -> Plan:
     """Start from an earlier result: on its own mesh, with its multipliers, where they fit."""
-    with session.watch.timing("build"):
-        guess = session.guesser.adopted(source)
-    mesh = method.first_mesh(session.case)
-    if isinstance(source, Solution) and source.layout.slots == session.case.model.layout.slots:
+    with session.deadline.timing("build"):
+        guess = session.guesses.adopted(source)
+    mesh = method.first_mesh(session.instance)
+    if isinstance(source, Solution) and source.layout.slots == session.instance.model.layout.slots:
         earlier = source.restart
-        on_grid = np.abs(earlier.mesh.points[:, None] - session.case.grid).min(axis=0).max() < 1e-9
+        on_grid = (
+            np.abs(earlier.mesh.points[:, None] - session.instance.grid).min(axis=0).max() < 1e-9
+        )
         if method.intervals is None and source.verified and on_grid:
             for variant in (method, method.steadier()):
                 if variant is not None and variant.resembles(source.method):
                     method, mesh = variant, earlier.mesh
         if method.resembles(source.method) and mesh.key == earlier.mesh.key:
-            program = method.transcribe(session.case, mesh).program
+            program = method.transcribe(session.instance, mesh).program
             if (len(program.variables), len(program.rows)) == (
                 len(earlier.point.x),
                 len(earlier.point.rows),
             ):
                 return Plan("restart", method, guess, mesh, trusted=True, point=earlier.point)
     if _inconsistent(session, guess):
-        with session.watch.timing("build"):
-            guess = session.guesser.resimulated(guess, mesh.points)
-        return Plan("warm start's controls", method, guess, resolving(session, method, guess, mesh))
-    return Plan("warm start", method, guess, resolving(session, method, guess, mesh), trusted=True)
+        with session.deadline.timing("build"):
+            guess = session.guesses.resimulated(guess, mesh.points)
+        return Plan(
+            "warm start's controls", method, guess, resolving_mesh(session, method, guess, mesh)
+        )
+    return Plan(
+        "warm start", method, guess, resolving_mesh(session, method, guess, mesh), trusted=True
+    )
 
 
 def _inconsistent(session: Session, guess: Trajectory) -> bool:
     """Whether a start's states are far from obeying the equations, and so are no guide at all."""
-    case, dynamics = session.case, session.case.model.derived(Dynamics)
-    breaks, (unit, weights) = merge_points(np.linspace(0, 1, 41), case.grid), gauss(6)
-    with session.watch.timing("build"), np.errstate(all="ignore"):
-        sizes = measure(case, guess, breaks, session.guesser.reach, rough=True)
+    instance, dynamics = session.instance, session.instance.model.derived(Dynamics)
+    breaks, (unit, weights) = merge_points(np.linspace(0, 1, 41), instance.grid), gauss(6)
+    with session.deadline.timing("build"), np.errstate(all="ignore"):
+        scales = measure_scales(instance, guess, breaks, session.guesses.nominal, rough=True)
         tau, widths = spread(breaks, unit), np.diff(breaks)[:, None]
-        rates = dynamics.reduced.at(dynamics.sample(guess, tau), tau[..., None], case.parameters)
+        rates = dynamics.reduced.at(
+            dynamics.sample(guess, tau), tau[..., None], instance.parameters
+        )
         change = np.diff(guess.states(spread(breaks, np.array([0.0, 1.0]))), axis=1)[:, 0]
-        drift = (change - widths * (weights @ rates[..., dynamics.ode])) / sizes.states
-        drift /= np.maximum(1, widths * sizes.decay)
-        return not np.abs(drift[:, : case.model.x.numel()]).sum(axis=0).max() < 3
+        drift = (change - widths * (weights @ rates[..., dynamics.ode])) / scales.states
+        drift /= np.maximum(1, widths * scales.decay)
+        return not np.abs(drift[:, : instance.model.x.numel()]).sum(axis=0).max() < 3
 
 
-def _plans(session: Session, warm_start: Course | None) -> Iterator[Plan]:
-    case, guesser, method = session.case, session.guesser, session.method
+def _plans(session: Session, warm_start: Result | None) -> Iterator[Plan]:
+    instance, guesses, method = session.instance, session.guesses, session.method
     adaptive = method.intervals is None
     # Such controls are bang-bang or singular, and polynomials of high degree ring on both.
-    if adaptive and method.rings and case.model.derived(enters_linearly):
+    if adaptive and method.rings and instance.model.derived(enters_linearly):
         method = method.steadier() or method
 
     def plan(reason: str, guess: Trajectory, options: Any = None, parts: int = 1) -> Plan:
-        mesh = resolving(
-            session, method, guess, method.first_mesh(case).split(parts if adaptive else 1)
+        mesh = resolving_mesh(
+            session, method, guess, method.first_mesh(instance).split(parts if adaptive else 1)
         )
         return Plan(reason, method, guess, mesh, options=options or {})
 
@@ -144,11 +158,11 @@ def _plans(session: Session, warm_start: Course | None) -> Iterator[Plan]:
     if adaptive and too_stiff(session, method, guess):
         method = method.steadier() or method
     yield plan("simulated guess", guess)
-    if method.rings and any(grid is None for grid in case.model.holds):
+    if method.rings and any(grid is None for grid in instance.model.holds):
         method = method.steadier() or method
         yield plan("straight-line controls", guess)
     yield plan("finer mesh, careful options", guess, CAREFUL, parts=2)
-    yield plan("straight-line guess", guesser.straight(guess.controls))
+    yield plan("straight-line guess", guesses.straight(guess.controls))
     yield plan("stronger controls", first_guess(session, 0.95), CAREFUL)
     yield plan("weaker controls", first_guess(session, 0.05), CAREFUL)
     if not method.rings and (steady := method.steadier()) is not None:

@@ -6,20 +6,21 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..formulations.arrays import positive_number
-from ..formulations.case import Case
-from ..formulations.course import Course
-from ..formulations.deadline import deadline
-from ..formulations.errors import ProblemError
+from ..formulations.instance import Instance
 from ..formulations.problem import Problem
-from ..transcriptions.lgr import LGR
+from ..simulation.result import Result
+from ..support.arrays import positive_number
+from ..support.cancellation import cancellable
+from ..support.errors import ProblemError
+from ..transcriptions.collocation.lgr import LGR
 from ..transcriptions.method import Method
+from .backends.solver import Solver
 from .conclusion import conclude
+from .deadline import OUT_OF_TIME, Deadline, Stopped
+from .records import Attempt
 from .recovery import search
-from .session import Attempt, Session
+from .session import Session
 from .solution import Solution
-from .solver import Solver
-from .watch import OUT_OF_TIME, Stopped, Watch
 
 #: Neither MUMPS nor CasADi's symbols are thread-safe. Solves that are to overlap need processes.
 ONE_AT_A_TIME = threading.RLock()
@@ -29,7 +30,7 @@ def solve(
     problem: Problem,
     method: Method | None = None,
     *,
-    warm_start: Course | None = None,
+    warm_start: Result | None = None,
     parameters: Mapping[str, Any] | None = None,
     options: Mapping[str, Any] | None = None,
     throw: bool = True,
@@ -49,13 +50,13 @@ def solve(
     on Ctrl-C. Both carry a result: after a time limit, the best one that had converged.
     """
     limit = None if time_limit is None else positive_number(time_limit, "time_limit")
-    with ONE_AT_A_TIME, (watch := Watch(limit)).catching_interrupts():
+    with ONE_AT_A_TIME, (deadline := Deadline(limit)).catching_interrupts():
         session = open_session(
-            problem, method, warm_start, parameters, Solver(solver, binding, options), watch
+            problem, method, warm_start, parameters, Solver(solver, binding, options), deadline
         )
         session.report = progress
         try:
-            with deadline(session.check_deadline):
+            with cancellable(session.check_cancelled):
                 candidate, stopped = search(session, warm_start), None
         except Stopped as stop:
             assert session.last is not None
@@ -69,10 +70,10 @@ def solve(
 def open_session(
     problem: Problem,
     method: Method | None,
-    warm_start: Course | None,
+    warm_start: Result | None,
     parameters: Mapping[str, Any] | None,
     solver: Solver,
-    watch: Watch,
+    deadline: Deadline,
 ) -> Session:
     """Check a call's arguments, and refuse a mesh that is too large before any work is done."""
     method = LGR() if method is None else method
@@ -80,12 +81,12 @@ def open_session(
         raise ProblemError(
             f"The method must be ocpkit.LGR(...) or ocpkit.MultipleShooting(...), not {method!r}."
         )
-    if warm_start is not None and not isinstance(warm_start, Course):
+    if warm_start is not None and not isinstance(warm_start, Result):
         raise ProblemError(
             "A warm start must be a result of solve, simulate, cross_entropy, sweep or "
             f"read_warm_start, not {type(warm_start).__name__}."
         )
-    with watch.timing("build"):
-        case = Case(problem, parameters)
-        method.refuse_too_large(case.model, method.first_mesh(case))
-        return Session(case, method, solver, watch)
+    with deadline.timing("build"):
+        instance = Instance(problem, parameters)
+        method.refuse_too_large(instance.model, method.first_mesh(instance))
+        return Session(instance, method, solver, deadline)

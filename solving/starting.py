@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.arrays import spread
-from ..formulations.piecewise import Piecewise, gauss
-from ..formulations.trajectory import Trajectory
+from ..simulation.piecewise import Piecewise
+from ..simulation.trajectory import Trajectory
+from ..support.arrays import spread
+from ..support.polynomials import gauss
 from ..transcriptions.anchoring import with_features
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.method import Method
-from ..transcriptions.nlp import Point
-from . import handover
-from .session import Candidate, Session
+from ..transcriptions.nlp.scaled import Point
+from .backends import handover
+from .candidate import Candidate
+from .session import Session
 
 #: Below this many derivative values, building a second NLP costs what a presolve saves.
 _WORTH_A_PRESOLVE = 30_000
@@ -45,16 +47,16 @@ class Plan:
 
 def too_stiff(session: Session, method: Method, guess: Trajectory) -> bool:
     """Whether `method` would need a very fine mesh along `guess` just to be stable."""
-    mesh = method.first_mesh(session.case)
-    sizes = session.sizes(guess, mesh, rough=True)
-    return bool(method.stable_parts(mesh, sizes.decay.max(axis=1)).sum() > len(mesh) + 300)
+    mesh = method.first_mesh(session.instance)
+    scales = session.scales(guess, mesh, rough=True)
+    return bool(method.stable_parts(mesh, scales.decay.max(axis=1)).sum() > len(mesh) + 300)
 
 
-def resolving(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
+def resolving_mesh(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
     """An adaptive method's `mesh`, split until it can roughly follow the states of `guess`."""
     if method.intervals is not None:
         return mesh
-    return _following(session, method, guess, with_features(session.case, mesh, guess.statics))
+    return _following(session, method, guess, with_features(session.instance, mesh, guess.statics))
 
 
 def first_solve(session: Session, plan: Plan) -> Candidate:
@@ -62,7 +64,7 @@ def first_solve(session: Session, plan: Plan) -> Candidate:
     if (candidate := _presolved(session, plan)) is not None:
         return candidate
     nlp = session.build(plan.method, plan.mesh, plan.guess, rough=not plan.trusted)
-    with session.watch.timing("build"):
+    with session.deadline.timing("build"):
         if plan.point is not None:
             start = handover.restart(nlp, plan.point)
         else:
@@ -72,8 +74,8 @@ def first_solve(session: Session, plan: Plan) -> Candidate:
 
 def _presolved(session: Session, plan: Plan) -> Candidate | None:
     """The result after a rough solve on a coarse mesh; or None if that does not pay, or fails."""
-    method, case = plan.method, session.case
-    size = method.nonzeros(case.model, plan.mesh)
+    method, instance = plan.method, session.instance
+    size = method.nonzeros(instance.model, plan.mesh)
     wanted = method.presolve and method.intervals is not None and size > _WORTH_A_PRESOLVE
     if (
         not wanted
@@ -83,34 +85,34 @@ def _presolved(session: Session, plan: Plan) -> Candidate | None:
         or session.solver.name != "ipopt"
     ):
         return None
-    coarse = Mesh.even(case.grid, max(len(plan.mesh) // 6, 8), min(method.order, 3))
+    coarse = Mesh.even(instance.grid, max(len(plan.mesh) // 6, 8), min(method.order, 3))
     if 2 * len(coarse) < len(plan.mesh):
         coarse = _following(session, method, plan.guess, coarse)
     if 2 * len(coarse) >= len(plan.mesh):  # as with holds or periods on most intervals
         coarse = Mesh(coarse.points, np.minimum(coarse.orders, 2))
-    if 2 * method.nonzeros(case.model, coarse) >= size:
+    if 2 * method.nonzeros(instance.model, coarse) >= size:
         return None
     nlp = session.build(method, coarse, plan.guess, rough=True)
     rough = session.solve(method, nlp, handover.cold(nlp), f"{plan.reason}, presolve", _ROUGHLY)
     if not rough.run.converged:
         return None
-    with session.watch.timing("build"):
+    with session.deadline.timing("build"):
         path = rough.rollout.path
     nlp = session.build(method, plan.mesh, path, rough=True)
-    with session.watch.timing("build"):
+    with session.deadline.timing("build"):
         start = handover.warm(nlp, path)
     candidate = session.solve(method, nlp, start, plan.reason, {"max_iter": 25})
     return candidate if candidate.run.converged else None
 
 
 def _following(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
-    with session.watch.timing("build"):
+    with session.deadline.timing("build"):
         unit, _ = gauss(6)
         for _ in range(6):
-            sizes = session.sizes(guess, mesh, rough=True)
+            scales = session.scales(guess, mesh, rough=True)
             fitted = Piecewise.through(mesh.points, unit, guess.states(spread(mesh.points, unit)))
-            tail = np.abs(fitted.coefficients[:, -2:]).sum(axis=1) / sizes.states
-            stable = method.stable_parts(mesh, sizes.decay.max(axis=1))
+            tail = np.abs(fitted.coefficients[:, -2:]).sum(axis=1) / scales.states
+            stable = method.stable_parts(mesh, scales.decay.max(axis=1))
             finer = mesh.split(np.maximum(1 + (tail.max(axis=1) > 3e-3), stable))
             if len(finer) == len(mesh) or len(finer) > 400:
                 break

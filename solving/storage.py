@@ -6,22 +6,23 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..formulations.arrays import Array
-from ..formulations.budgets import BudgetUse, plain
-from ..formulations.errors import InputError
-from ..formulations.files import PathLike, decode, read_bytes, write_text
 from ..formulations.layout import Layout, Slot
-from ..formulations.piecewise import Piecewise
-from ..formulations.trajectory import Trajectory
+from ..simulation.budgets import BudgetUse, plain
+from ..simulation.piecewise import Piecewise
+from ..simulation.trajectory import Trajectory
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.files import PathLike, decode, read_bytes, write_text
 from ..transcriptions.mesh import Mesh
-from ..transcriptions.nlp import Point
-from .check import Check
-from .session import Attempt
-from .solution import Restart, Solution
+from ..transcriptions.nlp.scaled import Point
+from .records import Attempt, Restart, SolutionData
+from .verification.check import Check
+
+S = TypeVar("S", bound=SolutionData)
 
 FORMAT, VERSION = "ocpkit-solution", 1
 MAX_BYTES = 512 * 2**20
@@ -40,7 +41,7 @@ def _encoded(value: Any) -> Any:
     return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_data(solution: Solution) -> dict[str, Any]:
+def to_data(solution: SolutionData) -> dict[str, Any]:
     solution.flat_gradient()
     content = {name: _encoded(getattr(solution, name)) for name in _READERS}
     # Names are listed, not keyed, because their order matters and tools that edit JSON sort keys.
@@ -50,20 +51,19 @@ def to_data(solution: Solution) -> dict[str, Any]:
     return {"format": FORMAT, "version": VERSION, **content}
 
 
-def save(solution: Solution, path: PathLike) -> None:
+def save(solution: SolutionData, path: PathLike) -> None:
     write_text(path, json.dumps(to_data(solution), allow_nan=False, separators=(",", ":")) + "\n")
 
 
-def load(path: PathLike) -> Solution:
-    """Read a solution that `Solution.save` wrote."""
+def load(path: PathLike, kind: type[S]) -> S:
     try:
         data = json.loads(decode(read_bytes(path, MAX_BYTES)))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}.") from None
-    return checked_from_data(data, path)
+    return checked_from_data(data, path, kind)
 
 
-def checked_from_data(data: Any, path: PathLike) -> Solution:
+def checked_from_data(data: Any, path: PathLike, kind: type[S]) -> S:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise InputError(f"{path} is not a solution saved by ocpkit.")
     if not isinstance(data.get("version"), int | float):
@@ -74,19 +74,19 @@ def checked_from_data(data: Any, path: PathLike) -> Solution:
             f"{VERSION}. Upgrade ocpkit."
         )
     try:
-        return from_data(data)
+        return from_data(data, kind)
     except InputError as error:
         raise InputError(f"{path} is damaged: {error}") from None
 
 
-def from_data(data: dict[str, Any]) -> Solution:
+def from_data(data: dict[str, Any], kind: type[S]) -> S:
     values = {}
     for name, read in _READERS.items():
         try:
             values[name] = read(data[name])
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise InputError(f"its '{name}' is missing or malformed ({error}).") from None
-    solution = Solution(**values)
+    solution = kind(**values)
     if solution.verified and not math.isfinite(solution.objective):
         raise InputError("its 'objective' is not finite, though it is marked as verified.")
     for group in ("state", "control", "output", "variable", "parameter"):

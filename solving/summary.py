@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.budgets import BudgetUse
-from .solution import Solution
+from ..simulation.budgets import BudgetUse
+from .records import SolutionData
 
 
 def _span(values: Any) -> str:
@@ -20,7 +20,7 @@ def _budget(use: BudgetUse) -> str:
     return f"spent {spent}, limit {limit}, shadow price {price}"
 
 
-def summary(s: Solution) -> str:
+def summary(s: SolutionData) -> str:
     rows = [
         ("objective", f"{s.objective:.8g}" + " (maximised)" * s.maximize),
         ("check", f"largest relative error {s.check.worst:.1e}" if s.check.errors else "not run"),
@@ -42,7 +42,7 @@ def summary(s: Solution) -> str:
     return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)])
 
 
-def brief(s: Solution) -> dict[str, Any]:
+def brief(s: SolutionData) -> dict[str, Any]:
     """Strict JSON: a number that is not finite is None."""
 
     def numbers(values: Any) -> Any:

@@ -1,1 +1,5 @@
-"""Many solves at once: grids, executors, figures and reports."""
+"""Many solves at once, with their tables and reports.
+
+Start with `runner.py`. `design.py` reads a study file, `tasks.py` is what a worker does, and
+`report.py` writes the results.
+"""

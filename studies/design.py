@@ -12,15 +12,15 @@ from pathlib import Path
 from typing import Any
 
 from ..formulations import catalogue
-from ..formulations.arrays import positive_number, whole_number
 from ..formulations.catalogue.settings import Settings
-from ..formulations.errors import InputError, ProblemError, unknown
-from ..formulations.files import PathLike, read_bytes, read_toml
 from ..formulations.sources import is_file
-from ..solving.solver import Solver
+from ..solving.backends.solver import Solver
+from ..support.arrays import positive_number, whole_number
+from ..support.errors import InputError, ProblemError, unknown
+from ..support.files import PathLike, read_bytes, read_toml
 from ..transcriptions.registry import make_method
 from ..warmstarts import named
-from ..warmstarts.columns import MAX_BYTES
+from ..warmstarts.readers.columns import MAX_BYTES
 
 VERSION = 1
 MAX_RUNS = 100_000

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
-from ..formulations.errors import InputError, OcpkitError, ProblemError
+from ..support.errors import InputError, OcpkitError, ProblemError
 from .isolation import Sandbox, perform_here
 
 Task = dict[str, Any]
@@ -63,7 +63,8 @@ class Local:
 
 class Dask:
     """Each thread of a Dask worker hands its tasks to a sandbox, so that a run can neither kill the
-    worker nor block it. Dask gives the tasks of a worker that dies to another."""
+    worker nor block it. Dask gives the tasks of a worker that dies to another.
+    """
 
     def __init__(self, address: str) -> None:
         try:

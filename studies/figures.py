@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.course import Course
-from ..formulations.plotting import literal, panel_grid, time_label
+from ..simulation.plotting import literal, panel_grid, time_label
+from ..simulation.result import Result
 from .profiles import performance_ratios
 from .rows import Row, approach_names, grouped, instance
 
@@ -179,7 +179,7 @@ def sweeps(rows: list[Row]) -> Any:
     return _panels(grouped(best, lambda row: row["problem"]), "The optimum along the sweep", draw)
 
 
-def controls(rows: list[Row], load: Callable[[Row], Course]) -> Any:
+def controls(rows: list[Row], load: Callable[[Row], Result]) -> Any:
     def draw(panel: Any, group: list[Row]) -> None:
         solution = load(group[0])
         table = solution.table()

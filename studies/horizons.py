@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.arrays import Array, finite_array, midpoints, positive_number
-from ..formulations.errors import ProblemError
-from ..formulations.files import PathLike
-from ..formulations.plotting import literal, panel_grid, plot, time_label
 from ..formulations.problem import Problem
+from ..simulation.plotting import literal, panel_grid, plot, time_label
 from ..solving.solution import Solution
 from ..solving.solve import solve
+from ..support.arrays import Array, finite_array, midpoints, positive_number
+from ..support.errors import ProblemError
+from ..support.files import PathLike
 from ..transcriptions.method import Method
 
 

@@ -12,7 +12,7 @@ import time
 from contextlib import suppress
 from typing import IO, Any
 
-from ..formulations.errors import OcpkitError
+from ..support.errors import OcpkitError
 
 #: A solve stops itself at its time limit. A task that is still running this much later is killed.
 _GRACE, _STARTING = 2.0, 300.0

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..formulations.files import write_text
-from ..formulations.plotting import save_figure
+from ..simulation.plotting import save_figure
+from ..support.files import write_text
 from .page import Page, numeric_columns
 
 _LATEX = {

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..formulations.arrays import Array
-from ..solving.check import LIMIT
+from ..solving.verification.check import LIMIT
+from ..support.arrays import Array
 from .rows import Row, approach_names, cost, grouped, instance
 
 

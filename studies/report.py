@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from statistics import geometric_mean, median
 
-from ..solving.storage import load
+from ..solving.solution import load
 from . import figures
 from .outputs import Outputs
 from .page import Page

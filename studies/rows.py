@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..formulations.files import write_csv
+from ..support.files import write_csv
 from .design import Run, describe
 
 K = TypeVar("K", bound=Hashable)

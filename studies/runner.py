@@ -14,10 +14,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..formulations.arrays import whole_number
-from ..formulations.errors import InputError, ProblemError
-from ..formulations.files import PathLike
 from ..formulations.sources import is_file
+from ..support.arrays import whole_number
+from ..support.errors import InputError, ProblemError
+from ..support.files import PathLike
 from ..warmstarts.named import COLD
 from .design import NEIGHBOUR, Design, Run, read_design
 from .executors import Dask, Executor, Local, Result, Task

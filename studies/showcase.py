@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ..formulations import catalogue
 from ..formulations.catalogue.entries import DATA
-from ..formulations.files import file_stem, read_toml, write_csv
 from ..solving.solve import solve
+from ..support.files import file_stem, read_toml, write_csv
 from ..transcriptions.registry import METHODS
 from .page import Page
 

@@ -8,10 +8,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .. import formulations, solving, transcriptions, warmstarts
+from .. import formulations, simulation, solving, support, transcriptions, warmstarts
 from ..formulations.catalogue.entries import DATA
-from ..formulations.errors import InputError
-from ..formulations.files import write_text
+from ..support.errors import InputError
+from ..support.files import write_text
 
 FORMAT, VERSION = "ocpkit-run", 1
 
@@ -21,7 +21,7 @@ def _code() -> str:
     """A digest of the code and the data that results come from."""
     folders = [
         Path(package.__file__ or "").parent
-        for package in (formulations, transcriptions, solving, warmstarts)
+        for package in (support, formulations, simulation, transcriptions, solving, warmstarts)
     ]
     files = [
         *(f for folder in folders for f in sorted(folder.rglob("*.py"))),

@@ -16,12 +16,13 @@ import casadi as ca
 import numpy as np
 
 from .. import __version__
-from ..formulations.errors import OcpkitError, UnknownName
-from ..formulations.model import Model, stack
+from ..formulations.model import Model
 from ..formulations.sources import open_problem
 from ..solving import storage
 from ..solving.solution import Solution
 from ..solving.solve import solve
+from ..support.errors import OcpkitError, UnknownName
+from ..support.symbolic import stack
 from ..transcriptions.registry import make_method
 from ..warmstarts.named import make_warm_start
 
@@ -84,7 +85,7 @@ def _run(task: dict[str, Any], began: float) -> dict[str, Any]:
     method, declared = make_method(*task["method"]), time.perf_counter()
     name, settings = task["warm_start"]
     start: Any = (
-        storage.from_data(task["neighbour"])
+        storage.from_data(task["neighbour"], Solution)
         if task.get("neighbour")
         else make_warm_start(name, problem, parameters, task["seed"], settings)
     )

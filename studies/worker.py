@@ -10,7 +10,7 @@ from typing import IO
 
 from ..formulations import catalogue
 from ..solving.solve import solve
-from ..transcriptions.lgr import LGR
+from ..transcriptions.collocation.lgr import LGR
 from ..warmstarts.random_start import random_start
 from .tasks import perform
 

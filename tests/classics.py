@@ -70,7 +70,7 @@ CLASSICS = [
 
 
 def regulator():
-    """x' = u from 1, with cost (x^2 + u^2) / 2: x = cosh(T - t) / cosh(T), J = tanh(T) / 2."""
+    """X' = u from 1, with cost (x^2 + u^2) / 2: x = cosh(T - t) / cosh(T), J = tanh(T) / 2."""
     p = ok.Problem("regulator", 2)
     x = p.state("x", p.parameter("x0", 1.0))
     u = p.control("u")

@@ -8,31 +8,86 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import ocpkit as ok
+from ocpkit.support.moved import MOVED
 
 ROOT = Path(__file__).parents[1]
-STAGES = ["data", "formulations", "transcriptions", "solving", "warmstarts", "studies", "cli"]
+STAGES = [
+    "data",
+    "support",
+    "formulations",
+    "simulation",
+    "transcriptions",
+    "solving",
+    "warmstarts",
+    "studies",
+    "cli",
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for stage in STAGES
+    for path in (ROOT / stage).rglob("*.py")
+}
+
+
+def imports(module):
+    """The modules of the project that `module` imports: at its top, in functions, or for types."""
+    path, found = MODULES[module], set()
+    package = list(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = [*package[: len(package) - node.level + 1], *filter(None, [node.module])]
+            for alias in node.names:
+                whole = ".".join([*base, alias.name])
+                found.add(whole if whole in MODULES else ".".join(base))
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            names = [getattr(node, "module", None) or alias.name for alias in node.names]
+            assert not any(name.split(".")[0] == "ocpkit" for name in names), path
+    return found & set(MODULES)
 
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_a_stage_imports_only_from_earlier_ones(stage):
-    allowed = {*STAGES[: STAGES.index(stage) + 1], "__version__"}
-    for path in (ROOT / stage).rglob("*.py"):
-        depth = len(path.relative_to(ROOT).parts)
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = (
-                    [node.module]
-                    if getattr(node, "module", None)
-                    else [alias.name for alias in node.names]
-                )
-                tops = {name.split(".")[0] for name in names}
-                assert "ocpkit" not in tops, path
-                assert getattr(node, "level", 0) < depth or tops <= allowed, path
+    allowed = STAGES[: STAGES.index(stage) + 1]
+    own = [module for module in MODULES if module.split(".")[0] == stage]
+    assert own
+    assert [
+        (m, other) for m in own for other in imports(m) if other.split(".")[0] not in allowed
+    ] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {module: imports(module) for module in MODULES}
+    assert "formulations.model" in graph["formulations.problem"]
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_every_folder_says_what_it_is_for():
+    for folder in {path.parent for path in MODULES.values()}:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8")))
+
+
+def test_the_extension_example_of_the_first_release_still_runs():
+    example = ROOT / "tests" / "samples" / "extension-v1.txt"
+    code = f"{example.read_text(encoding='utf-8')}\nprint(s.verified)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_a_moved_module_gives_the_very_objects_of_its_new_home(old):
+    homes, renamed = MOVED[old]
+    module, home = import_module(f"ocpkit.{old}"), import_module(f"ocpkit.{homes[0]}")
+    own = [n for n, v in vars(home).items() if getattr(v, "__module__", "") == home.__name__]
+    classes = [name for name in own if name[0].isupper()] or own
+    for before, now in {**dict(zip(classes, classes, strict=True)), **renamed}.items():
+        assert getattr(module, before) is getattr(home, now)
+    assert not hasattr(module, "Nothing")
 
 
 def test_the_version_is_stated_alike():

@@ -16,14 +16,15 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ..formulations.anatomy import STATIC, Anatomy
-from ..formulations.arrays import Array, locate, merge_points, midpoints
-from ..formulations.case import Case
-from ..formulations.features import find_features
-from ..formulations.model import Model, stack
+from ..formulations.analysis.discontinuities import STATIC, Discontinuities
+from ..formulations.analysis.features import find_features
+from ..formulations.instance import Instance
+from ..formulations.model import Model
+from ..support.arrays import Array, locate, merge_points, midpoints
+from ..support.symbolic import stack
 from .mesh import NARROWEST, Mesh
 from .method import Method
-from .nlp import ScaledNLP
+from .nlp.scaled import ScaledNLP
 
 #: A peak that needs pieces below this share of the horizon is too narrow to slide through a mesh.
 _NARROW = 1 / 100
@@ -31,12 +32,12 @@ _NARROW = 1 / 100
 _SHORTEST_TAIL = 0.02
 
 
-def with_features(case: Case, mesh: Mesh, statics: Array) -> Mesh:
+def with_features(instance: Instance, mesh: Mesh, statics: Array) -> Mesh:
     """`mesh`, cut at the jumps in time that the `statics` set, and fine enough for their peaks."""
-    watched = case.model.derived(Anatomy).moving
-    if len(_narrow(case, statics)):
-        mesh = mesh.split(1, find_features(watched, case.inputs(statics), mesh.points).stops)
-    jumps = case.moving_jumps(statics)[0]
+    watched = instance.model.derived(Discontinuities).moving
+    if len(_narrow(instance, statics)):
+        mesh = mesh.split(1, find_features(watched, instance.inputs(statics), mesh.points).stops)
+    jumps = instance.moving_jumps(statics)[0]
     if not len(jumps):
         return mesh
     # A node is only a hair from its interval's end, so a point near a jump has to give way to it.
@@ -45,11 +46,11 @@ def with_features(case: Case, mesh: Mesh, statics: Array) -> Mesh:
     return Mesh(points, mesh.orders[locate(mesh.points, midpoints(points))])
 
 
-def _narrow(case: Case, statics: Array) -> Array:
+def _narrow(instance: Instance, statics: Array) -> Array:
     """The right ends of the narrow pieces that the peaks need."""
-    if case.model.derived(Anatomy).moving is None:
+    if instance.model.derived(Discontinuities).moving is None:
         return np.zeros(0)
-    stops = np.sort(case.moving_features(statics).stops)
+    stops = np.sort(instance.moving_features(statics).stops)
     return stops[1:][np.diff(stops) < _NARROW]
 
 
@@ -58,11 +59,11 @@ class Anchored:
 
     def __init__(self, method: Method, nlp: ScaledNLP, duration: float, anchor: float) -> None:
         self._method, self._plain, self._duration, self._anchor = method, nlp, duration, anchor
-        case = copy.copy(nlp.case)
-        case.model = nlp.case.model.derived(_anchored_model)
-        case.parameters = np.append(case.parameters, [duration, anchor])
-        self.nlp = nlp.on(case, method.transcribe(case, nlp.transcript.mesh))
-        least = case.model.start + duration * (anchor + _SHORTEST_TAIL * (1 - anchor))
+        instance = copy.copy(nlp.instance)
+        instance.model = nlp.instance.model.derived(_anchored_model)
+        instance.parameters = np.append(instance.parameters, [duration, anchor])
+        self.nlp = nlp.on(instance, method.transcribe(instance, nlp.transcript.mesh))
+        least = instance.model.start + duration * (anchor + _SHORTEST_TAIL * (1 - anchor))
         self.nlp.lb = nlp.lb.copy()
         self.nlp.lb[0] = max(nlp.lb[0], least / nlp.variable_sizes[0])
 
@@ -72,20 +73,22 @@ class Anchored:
 
         `x` is the scaled start, whose first entry is the final time.
         """
-        case, points = nlp.case, nlp.transcript.mesh.points
-        if case.model.length is not None or method.intervals is not None:
+        instance, points = nlp.instance, nlp.transcript.mesh.points
+        if instance.model.length is not None or method.intervals is not None:
             return None
-        statics = (x * nlp.variable_sizes)[: case.model.v.numel()]
-        if not 0 < case.duration(statics) < np.inf:
+        statics = (x * nlp.variable_sizes)[: instance.model.v.numel()]
+        if not 0 < instance.duration(statics) < np.inf:
             return None
-        jumps, nodes = case.moving_jumps(statics)
-        if any(case.model.derived(Anatomy).uses[node] & STATIC for node in nodes):
+        jumps, nodes = instance.moving_jumps(statics)
+        if any(instance.model.derived(Discontinuities).uses[node] & STATIC for node in nodes):
             return None
-        features = np.append(jumps, _narrow(case, statics))
+        features = np.append(jumps, _narrow(instance, statics))
         anchors = points[np.searchsorted(points, features - NARROWEST)]
         anchors = anchors[(anchors > 0) & (anchors < before)]
         return (
-            Anchored(method, nlp, case.duration(statics), anchors.max()) if len(anchors) else None
+            Anchored(method, nlp, instance.duration(statics), anchors.max())
+            if len(anchors)
+            else None
         )
 
     def is_pressed(self, x: Array) -> bool:
@@ -98,14 +101,14 @@ class Anchored:
         beyond = (mesh.points - self._anchor).clip(0)
         times = mesh.points + (self._tail(x) - 1) * beyond
         moved = Mesh(times / times[-1], mesh.orders)
-        nlp = plain.on(plain.case, self._method.transcribe(plain.case, moved))
-        nlp.sizes = replace(plain.sizes, breaks=moved.points)
+        nlp = plain.on(plain.instance, self._method.transcribe(plain.instance, moved))
+        nlp.scales = replace(plain.scales, breaks=moved.points)
         nlp.evaluations = self.nlp.evaluations
         return nlp, self._anchor / times[-1]
 
     def _tail(self, x: Array) -> float:
         """The tail's length, as a multiple of what it was."""
-        duration = x[0] * self.nlp.variable_sizes[0] - self.nlp.case.model.start
+        duration = x[0] * self.nlp.variable_sizes[0] - self.nlp.instance.model.start
         return float((duration / self._duration - self._anchor) / (1 - self._anchor))
 
 

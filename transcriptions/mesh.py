@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..formulations.arrays import Array, Index, Mask, locate, merge_points, midpoints
+from ..support.arrays import Array, Index, Mask, locate, merge_points, midpoints
 
 #: No interval is split below this share of the horizon.
 NARROWEST = 1e-9

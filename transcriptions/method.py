@@ -9,15 +9,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..formulations.arrays import Array, Index, merge_points, positive_number, whole_number
-from ..formulations.case import Case
-from ..formulations.errors import ProblemError
+from ..formulations.instance import Instance
 from ..formulations.model import Model
-from ..formulations.piecewise import Piecewise
-from ..formulations.rollout import Rollout
-from .assembly import Role
+from ..simulation.piecewise import Piecewise
+from ..simulation.rollout import Rollout
+from ..support.arrays import Array, Index, merge_points, positive_number, whole_number
+from ..support.errors import ProblemError
 from .mesh import Mesh, Shortfall
-from .program import Program
+from .nlp.assembly import Role
+from .nlp.program import Program
 
 MAX_INTERVALS = 20_000
 MAX_NONZEROS = 40_000_000
@@ -31,12 +31,12 @@ class Transcript(ABC):
     program: Program
 
     @abstractmethod
-    def read(self, case: Case, x: Array, multipliers: Array) -> Rollout:
+    def read(self, instance: Instance, x: Array, multipliers: Array) -> Rollout:
         """The path and the integrals that unscaled variables and multipliers stand for."""
 
-    def sketch(self, case: Case, x: Array, multipliers: Array) -> Rollout:
+    def sketch(self, instance: Instance, x: Array, multipliers: Array) -> Rollout:
         """As `read`, but it may be rough between the nodes if that saves much time."""
-        return self.read(case, x, multipliers)
+        return self.read(instance, x, multipliers)
 
     def defect_multipliers(self, costates: Piecewise) -> Array:
         """The multipliers of the defect rows that stand for `costates`."""
@@ -75,7 +75,7 @@ class Method(ABC):
         """The order of each interval of the first mesh."""
 
     @abstractmethod
-    def assemble(self, case: Case, mesh: Mesh) -> Transcript:
+    def assemble(self, instance: Instance, mesh: Mesh) -> Transcript:
         """Build the NLP on `mesh`."""
 
     @abstractmethod
@@ -99,10 +99,10 @@ class Method(ABC):
         """Into how many parts each interval must be split to be stable at its rate of `decay`."""
         return np.ones(len(mesh), dtype=np.intp)
 
-    def first_mesh(self, case: Case) -> Mesh:
+    def first_mesh(self, instance: Instance) -> Mesh:
         if self.intervals is not None:
-            return Mesh.even(case.grid, self.intervals, self.order)
-        grid = merge_points(case.grid, case.fixed_features.stops)
+            return Mesh.even(instance.grid, self.intervals, self.order)
+        grid = merge_points(instance.grid, instance.fixed_features.stops)
         parts = np.ceil(np.diff(grid) * self.coarse - 1e-9).astype(np.intp)
         return Mesh.even(grid, 1, self.order).split(np.maximum(parts, 1))
 
@@ -117,10 +117,10 @@ class Method(ABC):
                 f"{MAX_NONZEROS:,}: use fewer intervals or a lower order."
             )
 
-    def transcribe(self, case: Case, mesh: Mesh) -> Transcript:
+    def transcribe(self, instance: Instance, mesh: Mesh) -> Transcript:
         """`assemble`, remembering the last few results, so that solving again builds nothing."""
-        kept, key = case.model.derived(_transcripts), (self, mesh.key, case.limits_path)
-        kept[key] = kept.pop(key) if key in kept else self.assemble(case, mesh)
+        kept, key = instance.model.derived(_transcripts), (self, mesh.key, instance.limits_path)
+        kept[key] = kept.pop(key) if key in kept else self.assemble(instance, mesh)
         if len(kept) > _KEPT:
             kept.popitem(last=False)
         return kept[key]

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from ..formulations.errors import ProblemError, unknown
-from .lgr import LGR
+from ..support.errors import ProblemError, unknown
+from .collocation.lgr import LGR
 from .method import Method
-from .shooting import MultipleShooting
+from .shooting.multiple_shooting import MultipleShooting
 
 METHODS: dict[str, type[Method]] = {method.name: method for method in (LGR, MultipleShooting)}
 

@@ -6,9 +6,9 @@ from math import comb
 
 import numpy as np
 
-from ..formulations.arrays import Array, locate, merge_points, midpoints, spread
-from ..formulations.case import Case
-from ..formulations.piecewise import Piecewise
+from ..formulations.instance import Instance
+from ..simulation.piecewise import Piecewise
+from ..support.arrays import Array, locate, merge_points, midpoints, spread
 
 DEGREES = {"constant": 0, "linear": 1, "cubic": 3}
 
@@ -27,11 +27,11 @@ class Basis:
     kind of coefficient, so bounds on those hold at all times.
     """
 
-    def __init__(self, case: Case, degree: int, intervals: int) -> None:
-        holds = case.model.holds
+    def __init__(self, instance: Instance, degree: int, intervals: int) -> None:
+        holds = instance.model.holds
         self.degree, self._knots = degree, np.linspace(0, 1, intervals + 1)
         smooth = any(grid is None for grid in holds)
-        self.breaks = merge_points(case.grid, self._knots) if smooth else case.grid
+        self.breaks = merge_points(instance.grid, self._knots) if smooth else instance.grid
         self._unit = np.linspace(0, 1, degree + 1) if degree and smooth else np.array([0.5])
         self._holds = holds
         tau = spread(self.breaks, self._unit)
@@ -75,7 +75,8 @@ class Basis:
 
     def _design(self, control: int, tau: Array) -> Array:
         """Each basis function at times `tau`. A held control takes them at its periods' middles,
-        until there are as many knots as periods; then it has a value for each."""
+        until there are as many knots as periods; then it has a value for each.
+        """
         from scipy.interpolate import BSpline
 
         grid, count = self._holds[control], len(self._knots) - 1 + self.degree

@@ -8,13 +8,13 @@ from contextlib import suppress
 from typing import Any
 
 from ..formulations import catalogue
-from ..formulations.errors import ProblemError, unknown
 from ..formulations.problem import Problem
-from .cross_entropy import cross_entropy
+from ..support.errors import ProblemError, unknown
+from .cross_entropy.search import cross_entropy
 from .random_start import random_start
-from .reader import read_warm_start
+from .readers.reader import read_warm_start
 from .result import WarmStart
-from .sweep import sweep
+from .sweep.iteration import sweep
 
 COLD = "cold"
 METHODS: dict[str, Callable[..., WarmStart]] = {

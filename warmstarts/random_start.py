@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.arrays import whole_number
-from ..formulations.case import Case
-from ..formulations.errors import SimulationError
+from ..formulations.instance import Instance
 from ..formulations.problem import Problem
-from ..transcriptions.dynamics import Dynamics
-from ..transcriptions.guess import Guesser
+from ..support.arrays import whole_number
+from ..support.errors import SimulationError
+from ..transcriptions.initial_guess import InitialGuesses
+from ..transcriptions.nlp.dynamics import Dynamics
 from .basis import Basis
 from .result import WarmStart, simulated
 
@@ -27,35 +27,37 @@ def random_start(
 
     Static decisions and free initial values are drawn too. Budgets and constraints are ignored.
     """
-    began, case = time.perf_counter(), Case(problem, parameters)
-    model, guesser = case.model, Guesser(case)
+    began, instance = time.perf_counter(), Instance(problem, parameters)
+    model, guesses = instance.model, InitialGuesses(instance)
     random = np.random.default_rng(whole_number(seed, "seed", least=0))
     basis, dynamics = (
-        Basis(case, 1, whole_number(knots, "knots", least=2, most=1_000) - 1),
+        Basis(instance, 1, whole_number(knots, "knots", least=2, most=1_000) - 1),
         model.derived(Dynamics),
     )
 
     def draw(entries: Any, limits: Any, width: float) -> Any:
-        centre, reach = guesser.rest[entries], width * guesser.reach[entries]
+        centre, radius = guesses.rest[entries], width * guesses.nominal[entries]
         return random.uniform(
-            np.maximum(limits[0], centre - reach), np.minimum(limits[1], centre + reach)
+            np.maximum(limits[0], centre - radius), np.minimum(limits[1], centre + radius)
         )
 
     for left in range(_DRAWS, 0, -1):
         values = draw(
-            dynamics.controls.start + basis.owner, case.bounds(model.control_limits[basis.owner]), 2
+            dynamics.controls.start + basis.owner,
+            instance.bounds(model.control_limits[basis.owner]),
+            2,
         )
         controls = basis.curve(basis.coefficients(values[None])[..., 0]).clipped(
-            *case.bounds(model.control_limits)
+            *instance.bounds(model.control_limits)
         )
         start, statics = (
-            draw(slice(model.x.numel()), case.initial, 1),
-            draw(dynamics.statics, case.bounds(model.static_limits), 0.9),
+            draw(slice(model.x.numel()), instance.initial, 1),
+            draw(dynamics.statics, instance.bounds(model.static_limits), 0.9),
         )
         try:
-            rollout = simulated(case, controls, start, statics)
+            rollout = simulated(instance, controls, start, statics)
             break
         except SimulationError:
             if left == 1:
                 raise
-    return WarmStart.of(case, rollout, source="random", seconds=time.perf_counter() - began)
+    return WarmStart.of(instance, rollout, source="random", seconds=time.perf_counter() - began)

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.arrays import Array, merge_points
-from ..formulations.case import Case
-from ..formulations.course import Course
-from ..formulations.piecewise import Piecewise
-from ..formulations.rollout import Accuracy, Rollout, resolved, roll_out
+from ..formulations.instance import Instance
+from ..simulation.piecewise import Piecewise
+from ..simulation.result import Result
+from ..simulation.rollout import Accuracy, Rollout, resolved, roll_out
+from ..support.arrays import Array, merge_points
 
 
 @dataclass(repr=False, eq=False)
-class WarmStart(Course):
+class WarmStart(Result):
     """A policy to start a solve from. Its objective and budgets come from an accurate simulation.
 
     `converged` says whether its method met its own stopping rule, not that it is optimal.
@@ -32,13 +32,13 @@ class WarmStart(Course):
     notes: list[str]
 
     @staticmethod
-    def of(case: Case, rollout: Rollout, **record: Any) -> WarmStart:
+    def of(instance: Instance, rollout: Rollout, **record: Any) -> WarmStart:
         """What `record` leaves out is as for a method that does not iterate."""
         direct = {"converged": True, "iterations": 0, "history": {}, "notes": []}
-        return WarmStart(**Course.fields(case, rollout), **{**direct, **record})
+        return WarmStart(**Result.fields(instance, rollout), **{**direct, **record})
 
 
-def simulated(case: Case, controls: Piecewise, start: Array, statics: Array) -> Rollout:
-    run = partial(roll_out, case, controls, start, statics, accuracy=Accuracy(1e-10))
+def simulated(instance: Instance, controls: Piecewise, start: Array, statics: Array) -> Rollout:
+    run = partial(roll_out, instance, controls, start, statics, accuracy=Accuracy(1e-10))
     even = np.linspace(0, 1, 33 if len(controls.breaks) < 33 else 2)
-    return resolved(run, merge_points(case.grid, controls.breaks, even), 1e-6)
+    return resolved(run, merge_points(instance.grid, controls.breaks, even), 1e-6)

@@ -20,7 +20,7 @@ BELL_STOPS = (-6, -3, -1.5, 0, 1.5, 3, 6)
 
 
 def wave(amplitude: float, frequency: float, phase: float) -> Signal:
-    """amplitude sin(frequency t + phase)."""
+    """Amplitude sin(frequency t + phase)."""
     return Signal(
         lambda t: amplitude * maths(t).sin(frequency * t + phase),
         integral=lambda t: (
@@ -74,7 +74,7 @@ def step(t: Any, time: float, style: str) -> Any:
 
 
 def bell(centre: float, width: float, height: float) -> Signal:
-    """height exp(-((t - centre) / width)^2)."""
+    """Height exp(-((t - centre) / width)^2)."""
     half_area = height * width * math.sqrt(math.pi) / 2
     return Signal(
         lambda t: height * maths(t).exp(-(((t - centre) / width) ** 2)),

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ... import data
-from ..errors import ProblemError, unknown
-from ..files import read_toml
+from ...support.errors import ProblemError, unknown
+from ...support.files import read_toml
 
 if TYPE_CHECKING:
     from ..problem import Problem

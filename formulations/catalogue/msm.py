@@ -1,5 +1,6 @@
 """Gromov, Bulla, Serea and Romero-Severson, "Numerical optimal control for HIV prevention with
-dynamic budget allocation": equations (1) and (6)."""
+dynamic budget allocation": equations (1) and (6).
+"""
 
 from __future__ import annotations
 

@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..arrays import finite_array, finite_number, whole_number
-from ..errors import ProblemError, unknown
+from ...support.arrays import finite_array, finite_number, whole_number
+from ...support.errors import ProblemError, unknown
 from ..problem import Problem
 
 

@@ -11,7 +11,7 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.template_expr import IndexTemplate
 from pyomo.dae import ContinuousSet
 
-from ..errors import ProblemError
+from ...support.errors import ProblemError
 
 Index = tuple[Any, ...]
 
@@ -32,7 +32,8 @@ def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Instant, Any], 
 
 class Instant(IndexTemplate):  # type: ignore[misc]
     """A symbol in arithmetic and as an index. In a comparison it acts as the time `sample`, and
-    notes what it was compared with: only there can a rule change its form."""
+    notes what it was compared with: only there can a rule change its form.
+    """
 
     __slots__ = ("compared", "sample")
 

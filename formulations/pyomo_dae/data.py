@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
-from ..arrays import Array
-from ..errors import ProblemError
+from ...support.arrays import Array
+from ...support.errors import ProblemError
 from .clock import Clock, Index, refusal
 
 Translate = Callable[[Any], ca.SX]

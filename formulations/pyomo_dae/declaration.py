@@ -8,10 +8,10 @@ from typing import Any
 import casadi as ca
 import pyomo.environ as pyo
 
-from ..algebraic import incidence
+from ...support.errors import OcpkitWarning, ProblemError
+from ...support.symbolic import stack
+from ..analysis.dae_index import incidence
 from ..declarations import Free
-from ..errors import OcpkitWarning, ProblemError
-from ..model import stack
 from .bounds import Bounds, static_bounds
 from .clock import refusal
 from .relations import Relation

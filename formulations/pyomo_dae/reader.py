@@ -8,7 +8,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
-from ..errors import ProblemError
+from ...support.errors import ProblemError
 from ..problem import Problem
 from .bounds import Bounds, series_bounds
 from .clock import Clock, refusal

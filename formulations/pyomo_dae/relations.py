@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 
-from ..model import stack
+from ...support.symbolic import stack
 from .clock import Index, refusal, series_name
 from .symbols import Symbols
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from ..algebraic import incidence
-from ..errors import ProblemError
-from ..model import stack
+from ...support.errors import ProblemError
+from ...support.symbolic import stack
+from ..analysis.dae_index import incidence
 from .bounds import Bounds
 from .clock import refusal
 from .relations import Relation

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from ..errors import OcpkitWarning, unknown
+from ...support.errors import OcpkitWarning, unknown
 from .clock import refusal
 
 NAMES = ("hold", "every", "limits", "over_baseline", "interpolation")

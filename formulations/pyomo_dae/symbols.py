@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import GetItemExpression
 from pyomo.dae import DerivativeVar, Integral
 
-from ..arrays import Array
+from ...support.arrays import Array
 from ..problem import Problem
 from . import data
 from .clock import Clock, Index, Instant, as_tuple, refusal, series_name
@@ -39,7 +39,8 @@ class Series:
 
 class Symbols:
     """Parameters and tables are declared in `problem` as they are met. Variables have to wait
-    until their roles are known."""
+    until their roles are known.
+    """
 
     def __init__(self, clock: Clock, suffixes: Suffixes, problem: Problem) -> None:
         self.clock, self.suffixes, self.problem = clock, suffixes, problem

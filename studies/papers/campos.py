@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ...formulations import catalogue
-from ...formulations.arrays import Array
-from ...formulations.simulation import simulate
+from ...simulation.simulate import simulate
 from ...solving.solve import solve
-from ...warmstarts.sweep import sweep
+from ...support.arrays import Array
+from ...warmstarts.sweep.iteration import sweep
 from ..outputs import Outputs
 from .shared import published, run_studies
 

@@ -1,5 +1,6 @@
 """Gromov, Bulla, Serea and Romero-Severson, "Numerical optimal control for HIV prevention with
-dynamic budget allocation"."""
+dynamic budget allocation".
+"""
 
 from __future__ import annotations
 
@@ -8,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...formulations import catalogue
-from ...formulations.arrays import Array, midpoints
-from ...formulations.plotting import panel_grid
+from ...simulation.plotting import panel_grid
 from ...solving.solve import solve
+from ...support.arrays import Array, midpoints
 from ..horizons import compare_horizons
 from ..outputs import Outputs
 from .shared import published, run_studies

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ...formulations import catalogue
-from ...formulations.plotting import panel_grid
 from ...formulations.problem import Problem
-from ...formulations.simulation import simulate
+from ...simulation.plotting import panel_grid
+from ...simulation.simulate import simulate
 from ...solving.solve import solve
 from ..outputs import Outputs
 from .shared import published, run_studies

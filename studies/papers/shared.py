@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...formulations.catalogue.entries import DATA
-from ...formulations.files import read_toml
+from ...support.files import read_toml
 from ..outputs import Outputs
 from ..runner import study
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from ...formulations import catalogue
-from ...formulations.simulation import simulate
+from ...simulation.simulate import simulate
 from ...solving.solution import Solution
 from ...solving.solve import solve
-from ...warmstarts.cross_entropy import cross_entropy
+from ...warmstarts.cross_entropy.search import cross_entropy
 from ...warmstarts.result import WarmStart
 from ..outputs import Outputs
 from .shared import published, run_studies

@@ -7,7 +7,7 @@ import pytest
 from classics import regulator
 
 import ocpkit as ok
-from ocpkit.solving import watch
+from ocpkit.solving import deadline
 from ocpkit.solving.solve import ONE_AT_A_TIME
 
 
@@ -41,12 +41,12 @@ def test_ordinary_discounting_gives_no_warning(method):
 def clock(monkeypatch):
     """A clock that moves only when the test moves it."""
     now = [0.0]
-    monkeypatch.setattr(watch.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(deadline.time, "perf_counter", lambda: now[0])
     return now
 
 
 def test_a_time_limit_keeps_the_best_converged_result(clock, monkeypatch):
-    from ocpkit.transcriptions.nlp import ScaledNLP
+    from ocpkit.transcriptions.nlp.scaled import ScaledNLP
 
     attempts, hessian = [], ScaledNLP.hessian
 

@@ -6,8 +6,8 @@ import pytest
 from classics import regulator, scalar
 
 import ocpkit as ok
-from ocpkit.solving.solver import why_no_cyipopt
-from ocpkit.transcriptions.nlp import ScaledNLP
+from ocpkit.solving.backends.solver import why_no_cyipopt
+from ocpkit.transcriptions.nlp.scaled import ScaledNLP
 
 needs_cyipopt = pytest.mark.skipif(bool(why_no_cyipopt()), reason="cyipopt is not built")
 
@@ -79,7 +79,7 @@ def test_ctrl_c_stops_the_solve_and_keeps_the_iterate(binding, tmp_path):
     # Signals reach only a main thread, which a parallel test run does not promise.
     script = f"""
 import os, signal, ocpkit as ok
-from ocpkit.transcriptions.nlp import ScaledNLP
+from ocpkit.transcriptions.nlp.scaled import ScaledNLP
 hessian = ScaledNLP.hessian
 def wrapped(self, *arguments):
     if self.evaluations["hessians"] == 2:

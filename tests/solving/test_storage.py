@@ -8,8 +8,8 @@ import pytest
 from classics import everything
 
 import ocpkit as ok
-from ocpkit.formulations import files
 from ocpkit.solving import storage
+from ocpkit.support import files
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "solution-v1.json"
 

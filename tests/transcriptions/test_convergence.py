@@ -8,7 +8,7 @@ import ocpkit as ok
 
 
 def decay():
-    """x' = -x^2 + u^2 from 1, where u = 0 is best: x(2) = 1/3."""
+    """X' = -x^2 + u^2 from 1, where u = 0 is best: x(2) = 1/3."""
     p = ok.Problem("decay", 2)
     x, u = p.state("x", 1), p.control("u")
     p.ode(x, -(x**2) + u**2)

@@ -1,0 +1,190 @@
+"""From a guess to IPOPT's first iterate, and the options that keep that iterate's worth.
+
+By default IPOPT pushes a start far from its bounds and opens with a large barrier parameter, which
+suits a poor guess and throws a good one away.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from ...simulation.trajectory import Trajectory
+from ...support.arrays import Array
+from ...transcriptions.nlp.assembly import Role
+from ...transcriptions.nlp.scaled import Point, ScaledNLP
+from .run import Iterate
+
+Start = tuple[Iterate, dict[str, Any]]
+
+#: A limit that has moved by this share of its size changes which bounds are active.
+_MOVED = 1e-2
+
+
+def cold(nlp: ScaledNLP) -> Start:
+    """A primal start that is only a rough guess."""
+    return Iterate(nlp.x0, np.zeros(nlp.m), np.zeros(nlp.n)), {}
+
+
+def restart(nlp: ScaledNLP, point: Point) -> Start:
+    """A primal-dual start from a solution of the same NLP, perhaps at other parameters."""
+    iterate = Iterate(*nlp.scale(point))
+    bounds = _conflict(iterate.x, iterate.bounds, nlp.lb, nlp.ub).max()
+    rows = _conflict(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu).max(initial=0)
+    return _primal_dual(nlp, iterate, max(rows, bounds, 20 * _dual_error(nlp, iterate)))
+
+
+@np.errstate(all="ignore")
+def warm(nlp: ScaledNLP, guess: Trajectory) -> Start:
+    """A primal-dual start from a good guess: from its costates, or else from an adjoint pass."""
+    own = _from_costates(nlp, guess)
+    iterate = None if own is None else _with_bounds(nlp, own)
+    # Another program's costates may have another sign or scale.
+    if iterate is None or _dual_error(nlp, iterate) > 0.1:
+        rows = _adjoint_pass(nlp)
+        other = None if rows is None else _with_bounds(nlp, rows)
+        if iterate is None or (
+            other is not None and _dual_error(nlp, other) < _dual_error(nlp, iterate)
+        ):
+            iterate = other
+    if iterate is None or _dual_error(nlp, iterate) == np.inf:
+        return cold(nlp)
+    whole = np.isin(nlp.program.rows.role[1:], (Role.BUDGET, Role.BOUNDARY))
+    rows = _conflict(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu)
+    moved = rows[whole].max(initial=0)
+    # The guess has no multipliers for the path constraints, so those that bind need room too.
+    values, on_path = nlp.constraints(iterate.x), nlp.program.rows.role[1:] == Role.PATH
+    if (on_path & (np.minimum(values - nlp.cl, nlp.cu - values) < 1e-6) & (nlp.cl < nlp.cu)).any():
+        moved = max(moved, 2 * _MOVED)
+    return _primal_dual(nlp, iterate, moved if moved > _MOVED else 0.0)
+
+
+def _with_bounds(nlp: ScaledNLP, rows: Array) -> Iterate:
+    """Whatever still pulls a variable towards a nearby bound is that bound's multiplier."""
+    pull = -nlp.lagrangian_gradient(nlp.x0, rows)
+    room = np.where(pull > 0, nlp.ub - nlp.x0, nlp.x0 - nlp.lb)
+    return Iterate(nlp.x0, rows, np.where(room < 0.1, pull, 0.0))
+
+
+def _dual_error(nlp: ScaledNLP, iterate: Iterate) -> float:
+    left = np.abs(nlp.lagrangian_gradient(iterate.x, iterate.rows) + iterate.bounds)[
+        nlp.lb < nlp.ub
+    ]
+    return float(np.nan_to_num(left.sum() / max(len(left), 1), nan=np.inf, posinf=np.inf))
+
+
+def _conflict(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
+    """How far each value is beyond its limits, or short of one that its multiplier presses on."""
+    room = np.where(multipliers > 0, upper - values, values - lower)
+    inactive = np.minimum(np.abs(multipliers), room) * (np.abs(multipliers) > 1e-3)
+    return np.nan_to_num(
+        np.maximum(np.abs(values - np.clip(values, lower, upper)), inactive), nan=1.0
+    )
+
+
+def _primal_dual(nlp: ScaledNLP, iterate: Iterate, moved: float) -> Start:
+    """The further a start is from optimal, the more room it gets from its bounds.
+
+    That goes by its mean error, and by how far the problem has `moved` from the one that it solved.
+    With too little room, IPOPT frees the active bounds one an iteration.
+    """
+    values = nlp.constraints(iterate.x)
+    primal = np.abs(values - np.clip(values, nlp.cl, nlp.cu))
+    error = float(np.nan_to_num(primal.mean() + _dual_error(nlp, iterate), nan=1.0))
+    push = float(max(np.clip(0.05 * error, 1e-12, 1e-2), min(0.3 * moved, 0.03)))
+    options = {
+        "warm_start_init_point": "yes",
+        # The adaptive strategy would choose its own first barrier parameter.
+        "mu_strategy": "adaptive" if moved > _MOVED else "monotone",
+        "mu_init": max(push**2, 1e-9),
+        **{
+            f"warm_start_{name}": push
+            for name in (
+                "bound_push",
+                "bound_frac",
+                "slack_bound_push",
+                "slack_bound_frac",
+                "mult_bound_push",
+            )
+        },
+    }
+    return iterate, options
+
+
+def _from_costates(nlp: ScaledNLP, guess: Trajectory) -> Array | None:
+    tags = nlp.program.rows
+    unknown = (Role.RESIDUAL, Role.BOUNDARY) + ((Role.BUDGET,) if guess.prices is None else ())
+    whole = guess.costates is not None and guess.costates.columns == guess.states.columns
+    if guess.costates is None or not whole or np.isin(tags.role, unknown).any():
+        return None
+    rows = np.zeros(len(tags))
+    rows[tags.of(Role.DEFECT)] = nlp.transcript.defect_multipliers(guess.costates)
+    if guess.prices is not None:
+        rows[tags.of(Role.BUDGET)] = guess.prices
+    return (rows * nlp.row_sizes / nlp.row_sizes[0])[1:]
+
+
+class Reduction:
+    """The NLP at `x` as a function of its decisions alone, with the `driven` variables, which are
+    the states, following from the `equations`.
+    """
+
+    def __init__(self, nlp: ScaledNLP, x: Array) -> None:
+        variables, role = nlp.program.variables, nlp.program.rows.role[1:]
+        entries = (nlp.jacobian(x), nlp.jacobianstructure())
+        self.jacobian = csc_array(entries, shape=(nlp.m, nlp.n)).tocsr()
+        self.equations = np.flatnonzero(np.isin(role, (Role.DEFECT, Role.RESIDUAL)))
+        state = (variables.role == Role.STATE) & (variables.tau > 0)
+        self.driven = state | (variables.role == Role.ALGEBRAIC)
+
+    def reduced(self, gradients: Array) -> tuple[Array, Array] | None:
+        """For each column of `gradients`: the equations' multipliers, and the gradient by the
+        decisions. None if the equations are singular. It takes one sparse factorisation.
+        """
+        from scipy.sparse.linalg import splu
+
+        if not np.isfinite(self.jacobian.data).all():
+            return None
+        transposed, driven = self.jacobian[self.equations].T.tocsr(), self.driven
+        try:
+            factors = splu(transposed[driven].tocsc(), permc_spec="NATURAL")
+        except RuntimeError:
+            return None
+        adjoints = -factors.solve(gradients[driven])
+        return adjoints, gradients[~driven] + transposed[~driven] @ adjoints
+
+
+def _adjoint_pass(nlp: ScaledNLP) -> Array | None:
+    """Multipliers that make the Lagrangian stationary in the states.
+
+    Those of the active budgets and end conditions are then fitted to the free decisions.
+    """
+    x, role, reduction = nlp.x0, nlp.program.rows.role[1:], Reduction(nlp, nlp.x0)
+    jacobian, equations, driven = reduction.jacobian, reduction.equations, reduction.driven
+    values = nlp.constraints(x)
+    tight = np.minimum(values - nlp.cl, nlp.cu - values) < 1e-3
+    priced = np.flatnonzero(np.isin(role, (Role.BUDGET, Role.BOUNDARY)) & tight)
+    pinned = np.flatnonzero(driven & (nlp.lb == nlp.ub))
+    if (len(priced) + len(pinned)) * nlp.n > 2e7:
+        return None
+    sources = np.zeros((nlp.n, 1 + len(priced) + len(pinned)))
+    sources[:, 0], sources[:, 1 : 1 + len(priced)] = nlp.gradient(x), jacobian[priced].T.toarray()
+    sources[pinned, 1 + len(priced) + np.arange(len(pinned))] = 1
+    if (found := reduction.reduced(sources)) is None:
+        return None
+    freedom = np.minimum(np.minimum(x - nlp.lb, nlp.ub - x), 0.3)[~driven, None]
+    adjoints, reduced = found[0], freedom * found[1]
+    if not np.isfinite(reduced).all():
+        return None
+    weights = np.append(1.0, np.linalg.lstsq(reduced[:, 1:], -reduced[:, 0], rcond=1e-10)[0])
+    prices = weights[1 : 1 + len(priced)]
+    prices[:] = np.clip(
+        prices,
+        np.where(np.isinf(nlp.cl[priced]), 0, -np.inf),
+        np.where(np.isinf(nlp.cu[priced]), 0, np.inf),
+    )
+    rows = np.zeros(nlp.m)
+    rows[equations], rows[priced] = adjoints @ weights, prices
+    return rows

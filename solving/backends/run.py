@@ -1,0 +1,95 @@
+"""What goes into one run of an NLP solver, and what comes out, whatever the binding."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...support.arrays import Array
+
+CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+INFEASIBLE = "Infeasible_Problem_Detected"
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Scaled variables, and multipliers that are positive at upper limits."""
+
+    x: Array
+    rows: Array
+    bounds: Array
+
+
+@dataclass(frozen=True)
+class Run:
+    """`status` is one of IPOPT's names. `history` has the scaled objective and the primal and dual
+    infeasibility of each iteration. `shift` is what the last step added to the Hessian.
+    """
+
+    iterate: Iterate
+    status: str
+    iterations: int
+    history: list[tuple[float, float, float]] = field(default_factory=list)
+    shift: float = 0.0
+
+    @property
+    def converged(self) -> bool:
+        return self.status in CONVERGED
+
+
+class Guard:
+    """Keeps an exception in a callback, ends the run, and raises it afterwards as it was."""
+
+    def __init__(self, stop: Callable[[], object]) -> None:
+        self._stop = stop
+        self._error: BaseException | None = None
+
+    @property
+    def stopping(self) -> bool:
+        return self._error is not None or bool(self._stop())
+
+    def wrap(self, callback: Callable[..., Any], size: int | tuple[()]) -> Callable[..., Any]:
+        def guarded(*arguments: Any) -> Any:
+            try:
+                if self._error is None:
+                    return callback(*arguments)
+            except BaseException as error:
+                self._error = error
+            return np.full(size, np.nan)
+
+        return guarded
+
+    def raise_if_failed(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+
+_LIBC = ctypes.CDLL(None) if os.name == "posix" else None
+
+
+def _flush() -> None:
+    sys.stdout.flush()
+    if _LIBC is not None:
+        _LIBC.fflush(None)
+
+
+@contextmanager
+def stdout_diverted(target: int | None = None) -> Iterator[None]:
+    """Send what anything, compiled code too, prints to another file descriptor, or nowhere."""
+    _flush()
+    saved, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+    try:
+        os.dup2(nowhere if target is None else target, 1)
+        yield
+    finally:
+        _flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+        os.close(nowhere)

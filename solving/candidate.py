@@ -1,0 +1,119 @@
+"""`Candidate`: the result of one NLP solve, with all that has been worked out from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..simulation.rollout import Rollout
+from ..support.arrays import Array, locate
+from ..transcriptions.initial_guess import InitialGuesses
+from ..transcriptions.mesh import Mesh
+from ..transcriptions.method import Method
+from ..transcriptions.nlp.assembly import Role
+from ..transcriptions.nlp.dynamics import Dynamics
+from ..transcriptions.nlp.scaled import Point, ScaledNLP
+from ..transcriptions.scaling.scales import Scales, measure_scales
+from .backends.run import Run
+from .refinement.estimate import Estimate, estimate
+from .verification.check import Check
+from .verification.jumps import Jump
+
+
+@dataclass(eq=False)
+class Candidate:
+    """The result of one NLP solve, with what has been learnt about it."""
+
+    method: Method
+    nlp: ScaledNLP
+    run: Run
+    guesses: InitialGuesses
+    check: Check = Check()
+    #: The largest error by the standard of the mesh tolerance, once it is known.
+    error: float = np.inf
+    #: A jump on its path whose time a decision sets.
+    jump: Jump | None = None
+    #: The weights of the Lagrangian by which it was tested.
+    multipliers: Array | None = None
+    #: Controls that the objective leaves open, each with a start and an end.
+    undetermined: list[tuple[int, float, float]] = field(default_factory=list)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.nlp.transcript.mesh
+
+    @property
+    def diverged(self) -> bool:
+        """Whether the objective was falling, or the decisions growing, without end."""
+        if self.run.converged:
+            found, nominal = self.scales, self.guesses.nominal
+            dynamics = self.nlp.instance.model.derived(Dynamics)
+            usual = np.append(nominal[dynamics.controls], nominal[dynamics.statics])
+            return self.outgrown and bool(
+                (np.append(found.controls, found.statics) > 1e15 * usual).any()
+            )
+        fell = self.objective < -1e9 * self.nlp.scales.objective
+        return self.run.status == "Diverging_Iterates" or fell
+
+    @cached_property
+    def point(self) -> Point:
+        iterate = self.run.iterate
+        with np.errstate(all="ignore"):
+            return self.nlp.unscale(iterate.x, iterate.rows, iterate.bounds)
+
+    @cached_property
+    def rollout(self) -> Rollout:
+        with np.errstate(all="ignore"):
+            return self.nlp.transcript.read(self.nlp.instance, self.point.x, self.point.rows)
+
+    def sketch(self) -> None:
+        """Settle for a rough `rollout`, if reading it in full has not been paid for yet."""
+        if "rollout" not in vars(self):
+            with np.errstate(all="ignore"):
+                self.rollout = self.nlp.transcript.sketch(
+                    self.nlp.instance, self.point.x, self.point.rows
+                )
+
+    @cached_property
+    def objective(self) -> float:
+        """Signed for minimisation."""
+        return self.nlp.objective(self.run.iterate.x) * float(self.nlp.row_sizes[0])
+
+    @cached_property
+    def scales(self) -> Scales:
+        path = self.rollout.path
+        return measure_scales(
+            self.nlp.instance, path, path.states.breaks, self.guesses.nominal, rough=False
+        )
+
+    @cached_property
+    def outgrown(self) -> bool:
+        """Whether the result is so much larger than its scaling that no slope was left to see."""
+        found, used = self.scales, self.nlp.scales
+        return bool(
+            (found.controls > 1e4 * used.controls).any()
+            or (found.statics > 1e4 * used.statics).any()
+        )
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        program, breaks = self.nlp.program, self.rollout.path.states.breaks
+        count = program.model.x.numel()
+        pressure = np.zeros((2, len(breaks) - 1, count + len(program.model.path.names)))
+        states, rows = program.variables, program.rows
+        bounded = (
+            (states.role == Role.STATE) & (states.column < count) & (self.nlp.lb < self.nlp.ub)
+        )
+        for tags, k, multipliers, first in (
+            (states, np.flatnonzero(bounded), self.point.bounds, 0),
+            (rows, rows.of(Role.PATH), self.point.rows, count),
+        ):
+            tau = tags.tau[k]
+            piece = locate(breaks, tau)
+            inside = np.minimum(tau - breaks[piece], breaks[piece + 1] - tau) > 1e-12
+            np.add.at(pressure, (1 * inside, piece, first + tags.column[k]), np.abs(multipliers[k]))
+        return estimate(
+            self.nlp.instance, self.rollout, self.scales, pressure.sum(axis=0), pressure[1]
+        )

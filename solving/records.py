@@ -1,0 +1,70 @@
+"""The plain data that a solve leaves, which is what is saved, loaded and summarised."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..simulation.piecewise import Piecewise
+from ..simulation.result import Result
+from ..support.arrays import Array
+from ..transcriptions.mesh import Mesh
+from ..transcriptions.nlp.scaled import Point
+from .verification.check import Check
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One NLP solve: why it was made, on how many intervals, and how it ended."""
+
+    reason: str
+    intervals: int
+    status: str
+    iterations: int
+    objective: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Restart:
+    """The last NLP's mesh and vectors, from which a solve can go on where this one ended."""
+
+    mesh: Mesh
+    point: Point
+
+
+@dataclass(repr=False, eq=False)
+class SolutionData(Result):
+    """The fields of a `Solution`, which describes them."""
+
+    verified: bool
+    status: str
+    message: str
+    check: Check
+    warnings: list[str]
+    conflicts: list[str]
+    switches: dict[str, list[float]]
+    method: dict[str, Any]
+    solver: str
+    binding: str
+    options: dict[str, Any]
+    iterations: int
+    seconds: float
+    timings: dict[str, float]
+    evaluations: dict[str, int]
+    size: dict[str, int]
+    attempts: list[Attempt]
+    history: Array
+    restart: Restart
+    #: Columns: the Hamiltonian, the residual of the minimum principle, and each control's slope.
+    optimality: Piecewise
+    #: The derivatives by parameter, or a function that computes them when first asked.
+    gradient: Array | Callable[[], Array]
+    #: Simulates the uncontrolled run. A solution read from a file has no equations to do that with.
+    uncontrolled: Callable[[], Result | None] = field(default=lambda: None)
+
+    def flat_gradient(self) -> Array:
+        if callable(self.gradient):
+            self.gradient = self.gradient()
+        return self.gradient

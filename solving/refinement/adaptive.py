@@ -1,0 +1,218 @@
+"""From one start to a checked result: solve, estimate, refine, and solve again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...support.arrays import Array, locate, midpoints
+from ...transcriptions.anchoring import with_features
+from ...transcriptions.mesh import Mesh
+from ..backends import handover
+from ..candidate import Candidate
+from ..session import Session
+from ..starting import Plan, first_solve
+from ..verification.check import LIMIT, check
+from .junctions import junctions, sharpening
+
+MAX_ROUNDS = 14
+#: Once a result has passed, refinement ends after this many meshes that fail to halve its error.
+_MOST_STALLS = 4
+#: If it ends with the controls unsettled, the objective's drift over this many meshes counts.
+_RECENT = 5
+#: The controls are held to this share of the tolerance, as their error is only estimated.
+_GAP_SHARE = 0.2
+_GROWING = "its decisions grow with every solve, so the problem may be unbounded"
+_BOUGHT = "the objective is better than it can be, as limits are broken between the nodes"
+_BETTER = "a finer mesh would change the objective"
+
+
+def solve_and_refine(session: Session, plan: Plan) -> Candidate:
+    """The best result that `plan` leads to. It is verified only if its check has passed."""
+    candidate = first_solve(session, plan)
+    if session.method.intervals is None:
+        return _Refinement(session, plan.options).run(candidate)
+    for _ in range(3):
+        if not (candidate.run.converged and _badly_scaled(session, candidate)):
+            break
+        nlp = session.build(plan.method, candidate.mesh, candidate.rollout.path, rough=False)
+        candidate = session.solve(
+            plan.method, nlp, handover.restart(nlp, candidate.point), "rescaled", plan.options
+        )
+    if candidate.run.converged:
+        check_fixed_mesh(session, candidate, plan.options)
+    return candidate
+
+
+def check_fixed_mesh(session: Session, candidate: Candidate, options: Mapping[str, Any]) -> None:
+    """Check a result on a fixed mesh. If it may not be optimal, a finer mesh has the last word."""
+    limit = max(LIMIT, session.method.tolerance)
+    _verify(session, candidate, limit)
+    with session.deadline.timing("check"):
+        gap = float(candidate.estimate.gap.sum())
+    finer = candidate.mesh.split(3)
+    if (
+        candidate.check.passed
+        and gap > limit / 2
+        and not session.method.too_large(session.instance.model, finer)
+    ):
+        other = _advance(session, candidate, finer, "a finer mesh, to confirm optimality", options)
+        session.last = candidate
+        if other.run.converged:
+            gap = 1.2 * abs(other.objective - candidate.objective) / candidate.scales.objective
+    candidate.check = candidate.check.including("optimality", gap, _BETTER)
+
+
+def _verify(session: Session, candidate: Candidate, target: float) -> None:
+    with session.deadline.timing("check"):
+        candidate.check, candidate.error = check(
+            session.instance, candidate.rollout, candidate.scales, session.method.tolerance, target
+        )
+        candidate.check = candidate.check.including("breaches", candidate.estimate.bought, _BOUGHT)
+        if candidate.outgrown:
+            candidate.check = candidate.check.including("growth", np.inf, _GROWING)
+
+
+def _badly_scaled(session: Session, candidate: Candidate) -> bool:
+    """Whether the guess was so far from the result in size that IPOPT's tolerance meant little."""
+    with session.deadline.timing("check"):
+        nlp, found = candidate.nlp, candidate.scales
+        used = nlp.scales.local_controls[locate(nlp.scales.breaks, midpoints(found.breaks))]
+        loose = (
+            nlp.scales.objective_scale > 100 * found.objective_scale
+            or (used > 1e3 * found.local_controls).any()
+        )
+        woken = (found.effects > 1e3 * nlp.scales.effects + 1e-6).any()
+        tags = nlp.program.rows
+        values = nlp.constraints(candidate.run.iterate.x)
+        left = (
+            np.abs(values - np.clip(values, nlp.cl, nlp.cu)) * (nlp.row_sizes / found.of(tags))[1:]
+        )
+        return bool(loose or woken or candidate.outgrown or left.max() > session.method.tolerance)
+
+
+def _advance(
+    session: Session, last: Candidate, mesh: Mesh, reason: str, options: Mapping[str, Any]
+) -> Candidate:
+    """Solve on `mesh`, starting from the last result; if that fails, from its controls alone."""
+    path = last.rollout.path
+    if last.estimate.within.max() < 0.1:
+        nlp = session.build(last.method, mesh, path, rough=False)
+        with session.deadline.timing("build"):
+            start = handover.warm(nlp, path)
+        candidate = session.solve(
+            last.method, nlp, start, reason, {"max_iter": 150, **options}, refining=True
+        )
+        if candidate.run.converged:
+            return candidate
+    with session.deadline.timing("build"):
+        path = session.guesses.resimulated(path, mesh.points)
+    nlp = session.build(last.method, mesh, path, rough=True)
+    return session.solve(
+        last.method, nlp, handover.cold(nlp), f"{reason}, from the controls alone", options
+    )
+
+
+class _Refinement:
+    """Refines one result until its check meets the tolerance, or the effort allowed is spent."""
+
+    def __init__(self, session: Session, options: Mapping[str, Any]) -> None:
+        self._session, self._options = session, options
+        self._tolerance = session.method.tolerance
+        #: What the estimate is held to. It shrinks when the simulation shows that errors grow.
+        self._local = self._tolerance
+        #: How far the objective moved when the mesh was last refined for the controls.
+        self._moved = np.inf
+        self._sharpenings = self._stalls = 0
+        self._best: Candidate | None = None
+
+    def run(self, candidate: Candidate) -> Candidate:
+        session, rounds, objectives = self._session, 0, []
+        while candidate.run.converged and not candidate.diverged:
+            rounds += 1
+            objectives.append(candidate.objective)
+            with session.deadline.timing("check"):
+                # The gap is an overestimate on singular and constrained arcs. Once refining for
+                # it no longer moves the objective, the movement is the better measure.
+                gap = min(float(candidate.estimate.gap.sum()), 2 * self._moved)
+            optimal = gap <= _GAP_SHARE * self._tolerance
+            settled = optimal and not _badly_scaled(session, candidate)
+            accurate = candidate.estimate.dynamics <= 3 * self._local
+            cuts = self._sharpening(candidate) if gap < LIMIT else np.zeros(0)
+            if (settled and accurate and not cuts.size) or (
+                rounds > 6 and candidate.estimate.dynamics < LIMIT
+            ):
+                self._verify(candidate, gap, accurate)
+                if settled and candidate.error <= self._tolerance:
+                    return candidate
+            mesh = self._next_mesh(candidate, optimal, cuts)
+            if (
+                rounds == MAX_ROUNDS
+                or self._stalls >= _MOST_STALLS
+                or self._too_large(mesh)
+                or (settled and mesh.key == candidate.mesh.key)
+            ):
+                if not candidate.check.errors:
+                    self._verify(candidate, gap, accurate)
+                if not optimal:
+                    self._add_drift(candidate, objectives[max(rounds // 2, rounds - _RECENT) :])
+                break
+            previous, candidate = (
+                candidate,
+                _advance(session, candidate, mesh, "refined mesh", self._options),
+            )
+            if not optimal:
+                self._moved = (
+                    abs(candidate.objective - previous.objective) / previous.scales.objective
+                )
+        return self._best or candidate
+
+    def _verify(self, candidate: Candidate, gap: float, accurate: bool) -> None:
+        _verify(self._session, candidate, self._tolerance)
+        if accurate and candidate.error > self._tolerance:
+            factor = max(0.5 * self._tolerance / candidate.error, 0.01)
+            self._local = max(
+                factor * min(self._local, candidate.estimate.dynamics), 1e-4 * self._tolerance
+            )
+        candidate.error = max(candidate.error, gap)
+        candidate.check = candidate.check.including("optimality", gap, _BETTER)
+        if accurate and self._best is not None:
+            self._stalls += candidate.error > self._best.error / 2
+        if candidate.check.passed and (self._best is None or candidate.error < self._best.error):
+            self._best = candidate
+
+    def _add_drift(self, candidate: Candidate, objectives: list[float]) -> None:
+        """An objective that was still moving when refinement ended may move as much again."""
+        drift = float(np.ptp(objectives)) / candidate.scales.objective
+        for result in {candidate, self._best or candidate}:
+            if drift > result.check.errors["optimality"]:
+                result.check = result.check.including("optimality", drift, _BETTER)
+                result.error = max(result.error, drift)
+
+    def _sharpening(self, candidate: Candidate) -> Array:
+        cuts = (
+            sharpening(self._session.instance, candidate.rollout.path)
+            if self._sharpenings < 4
+            else np.zeros(0)
+        )
+        self._sharpenings += bool(cuts.size)
+        return cuts
+
+    def _next_mesh(self, candidate: Candidate, optimal: bool, cuts: Array) -> Mesh:
+        with self._session.deadline.timing("check"):
+            found, path = candidate.estimate, candidate.rollout.path
+            places = junctions(
+                self._session.instance, path, candidate.scales, found.tau, found.conditions
+            )
+            allowed = np.inf if optimal else _GAP_SHARE * self._tolerance
+            shortfall = found.shortfall(candidate.mesh, self._local / 2, allowed, places)
+            mesh = candidate.method.refine(candidate.mesh, shortfall).split(1, cuts)
+            return with_features(self._session.instance, mesh, path.statics)
+
+    def _too_large(self, mesh: Mesh) -> bool:
+        instance = self._session.instance
+        return self._session.method.too_large(instance.model, mesh) or len(mesh) > 3_000 + 2 * len(
+            instance.grid
+        )

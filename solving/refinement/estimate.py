@@ -1,0 +1,193 @@
+"""Estimate a result's errors piece by piece, without integrating: what steers the refinement."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre as series
+
+from ...formulations.instance import Instance
+from ...formulations.model import Model
+from ...simulation.rollout import Rollout
+from ...simulation.trajectory import Trajectory
+from ...support.arrays import Array, Mask, locate, midpoints, spread
+from ...support.polynomials import gauss, legendre
+from ...transcriptions.mesh import Mesh, Shortfall
+from ...transcriptions.nlp.dynamics import Dynamics
+from ...transcriptions.scaling.scales import Scales
+from ..verification.breaches import path_breaches
+from ..verification.pontryagin import Conditions, conditions
+
+#: A control jumps if it changes at once by this share of its size.
+JUMP = 0.02
+#: What a breach buys is overestimated, so on one piece it may be this many times the tolerance.
+_BOUGHT = 3
+#: A straight line through a unit step misses it by 1/16 in the mean square, which costs half that.
+_SMEARED = 1 / 32
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Relative errors on each piece of `breaks`.
+
+    `within` is the states' largest error inside the piece, and `carried` what the piece passes on
+    to later states and to the integrals. `violation` is of bounds and path constraints. `gap` is
+    what better controls could gain, as a share of the objective. `riding` marks the pieces in which
+    a state rides on a limit. `bought` is the share of the objective that breaches have gained.
+    """
+
+    breaks: Array
+    within: Array
+    carried: Array
+    violation: Array
+    gap: Array
+    roughness: Array
+    riding: Mask
+    tau: Array
+    conditions: Conditions
+    bought: float
+
+    @property
+    def dynamics(self) -> float:
+        return float(max(self.within.max(), self.carried.sum(), self.violation.max()))
+
+    def shortfall(
+        self, mesh: Mesh, tolerance: float, gap_tolerance: float, junctions: Array
+    ) -> Shortfall:
+        """Errors that add up get an allowance in proportion to their piece's width."""
+        widths = np.diff(self.breaks)
+        share = (widths + 1 / len(widths)) / 2
+
+        def summed(errors: Array, allowed: float) -> Array:
+            """Only the pieces that have to shrink for the sum to fit."""
+            ratios = errors / (allowed * share)
+            order = np.argsort(ratios)
+            ratios[order[np.cumsum(errors[order]) <= allowed / 2]] = 0
+            return ratios * (errors.sum() > allowed)
+
+        dynamics = np.maximum(self.within / tolerance, summed(self.carried, tolerance))
+        # A violation falls slowly with the width, and not at all with the degree.
+        controls = np.maximum((self.violation / tolerance) ** 2, summed(self.gap, gap_tolerance))
+        roughness = np.where(self.violation > tolerance, 1.0, self.roughness)
+        firsts = np.flatnonzero(np.diff(locate(mesh.points, midpoints(self.breaks)), prepend=-1))
+        per_interval = (np.maximum.reduceat(a, firsts) for a in (dynamics, controls, roughness))
+        return Shortfall(*per_interval, junctions)  # type: ignore[call-arg]
+
+
+@cache
+def _integration(count: int) -> Array:
+    """From values at Gauss points to the integral from 0 up to each of them, and up to 1."""
+    unit, _ = gauss(count)
+    antiderivatives = series.legint(np.linalg.inv(legendre(unit, count - 1)), lbnd=-1) / 2
+    return legendre(np.append(unit, 1.0), count) @ antiderivatives
+
+
+def roughness(path: Trajectory, scales: Array) -> Array:
+    """The factor by which the states' Legendre coefficients fall from one degree to the next."""
+    tail = (np.abs(path.states.coefficients) / scales[:, None]).max(axis=2)
+    degree = np.maximum(tail.shape[1] - 1 - np.argmax(tail[:, ::-1] > 0, axis=1), 1)
+    piece, back = np.arange(len(tail)), np.minimum(degree, 2)
+    return np.nan_to_num((tail[piece, degree] / tail[piece, degree - back]) ** (1 / back), nan=1.0)
+
+
+@np.errstate(all="ignore")
+def estimate(
+    instance: Instance, rollout: Rollout, scales: Scales, pressure: Array, inner: Array
+) -> Estimate:
+    """Put the result back into the equations between its nodes, and integrate what is left over.
+
+    `pressure` is, for each piece, the multiplier of each state's bounds and each path constraint.
+    `inner` is the part of it at nodes inside the piece.
+    """
+    model, dynamics, path = instance.model, instance.model.derived(Dynamics), rollout.path
+    breaks, count = path.states.breaks, max(12, path.states.degree + 4)
+    unit, weights = gauss(count)
+    widths, tau = np.diff(breaks)[:, None], spread(breaks, np.concatenate([[0.0], unit, [1.0]]))
+    nodes = dynamics.sample(path, tau)
+    values = dynamics.reduced.at(nodes, tau[..., None], instance.parameters)
+
+    change = widths[..., None] * (_integration(count) @ values[:, 1:-1, : dynamics.rates.stop])
+    states = nodes[..., dynamics.states]
+    drift = np.abs(states[:, 1:] - states[:, :1] - change[..., dynamics.ode])
+    drift /= (scales.states * np.maximum(1, widths * scales.decay / 4))[:, None]
+    totals = dynamics.weights(scales.budgets, midpoints(breaks))
+    totals[:, 0] = scales.objective
+    quadrature = np.abs(change[:, -1, dynamics.rates] - rollout.integrals) / totals
+
+    limited = np.concatenate([states[..., : model.x.numel()], values[..., dynamics.path]], axis=2)
+    lower, upper = instance.bounds(np.append(model.state_limits, model.path.limits))
+    slack = np.minimum(limited - lower, upper - limited)
+    mixed = np.append(np.zeros(model.x.numel(), dtype=bool), dynamics.mixed)
+    scale = np.column_stack(
+        [scales.states[:, : model.x.numel()], np.tile(scales.path, (len(tau), 1))]
+    )
+    breaches = path_breaches(instance, path, scales, tau)
+    violation = np.max([b.for_refinement.max(axis=(1, 2)) for b in breaches], axis=0)
+
+    variation = _variation(nodes[..., dynamics.controls] / scales.controls)
+    # A control off its bounds can be wrong by about as much as it varies nearby. On a singular arc
+    # the Hamiltonian's slope is all noise, and must not count over the control's whole range.
+    found = conditions(instance, path, scales, tau, np.maximum(variation, widths)[:, None])
+    # Where a state rides on a limit, the costate jumps at every node and says little between them.
+    # The limit then dictates one control, which can lose only the multiplier times the slack.
+    # Beside a jump of the controls the gain is real: it shows a junction stuck on a mesh point.
+    gains, slack = found.gain[:, 1:-1], slack[:, 1:-1]
+    pressed = ~mixed & (pressure * scale > 1e-8 * scales.objective)
+    riding = (slack < 1e-5 * scale[:, None]) & pressed[:, None]
+    steady = ~_beside_jumps(nodes[..., dynamics.controls] / scales.controls, model)
+    order = np.argsort(np.argsort(-gains, axis=2), axis=2)
+    dictated = (order < riding.sum(axis=2, keepdims=True)) & steady[:, None, None]
+    lost = (pressure * (weights @ np.where(riding, np.abs(slack), 0))).sum(axis=1)
+    free, excused = (
+        widths[:, 0] * ((gains * m).sum(axis=2) @ weights) for m in (~dictated, dictated)
+    )
+    gap = free + np.minimum(lost, excused)
+    # Where a state meets its limit inside a piece, the costate's polynomial smears its jump, and so
+    # does the control's. That loses at most the multiplier times the slack, or what the control's
+    # variation is worth.
+    smeared = (inner * ~mixed * (weights @ np.nan_to_num(slack, posinf=0).clip(0))).sum(axis=1)
+    worth = _SMEARED * widths[:, 0] * (found.curvature.max(axis=1) * variation**2).sum(axis=1)
+    gap += np.minimum(smeared, worth.clip(0))
+    # A breach between the nodes buys a better objective, at the price of the multipliers around it.
+    around = (
+        pressure + np.pad(pressure[1:], ((0, 1), (0, 0))) + np.pad(pressure[:-1], ((1, 0), (0, 0)))
+    )
+    breach = np.where(mixed, weights @ (-slack).clip(0), (-slack).clip(0).max(axis=1))
+    bought = np.nan_to_num(around / 2 * breach, posinf=0).sum(axis=1) / scales.objective
+    violation = np.maximum(violation, bought / _BOUGHT)
+
+    errors = (
+        drift.max(axis=(1, 2)),
+        np.maximum(drift[:, -1].max(axis=1), quadrature.max(axis=1)),
+        violation,
+        gap / scales.objective,
+    )
+    within, carried, violation, gap = (np.nan_to_num(e, nan=1e3, posinf=1e3) for e in errors)
+    return Estimate(
+        breaks,
+        within,
+        carried,
+        violation,
+        gap,
+        roughness(path, scales.states),
+        riding.any(axis=(1, 2)),
+        tau,
+        found,
+        float(bought.sum()),
+    )
+
+
+def _variation(controls: Array) -> Array:
+    """How much each control varies on each piece, with the near ends of its neighbours."""
+    before, after = np.roll(controls[:, -1:], 1, axis=0), np.roll(controls[:, :1], -1, axis=0)
+    before[0], after[-1] = controls[0, :1], controls[-1, -1:]
+    return np.ptp(np.concatenate([before, controls, after], axis=1), axis=1)
+
+
+def _beside_jumps(controls: Array, model: Model) -> Mask:
+    """The pieces at one of whose ends a control jumps, though it is not held."""
+    varying = np.array([grid is None for grid in model.holds], dtype=bool)
+    jumps = (np.abs(controls[1:, 0] - controls[:-1, -1]) * varying > JUMP).any(axis=1)
+    return np.append(jumps, False) | np.append(False, jumps)

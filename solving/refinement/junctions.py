@@ -1,0 +1,117 @@
+"""The shape of the controls: where they jump, meet a bound, or chatter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...formulations.instance import Instance
+from ...simulation.trajectory import Trajectory
+from ...support.arrays import Array, locate, spread
+from ...support.polynomials import gauss
+from ...transcriptions.scaling.scales import Scales
+from ..verification.pontryagin import ON_BOUND, Conditions
+
+_ENDS = np.array([0.0, 1.0])
+#: Switches are placed to within this share of the horizon.
+_SHARP = 1e-4
+
+
+def junctions(
+    instance: Instance, path: Trajectory, scales: Scales, tau: Array, found: Conditions
+) -> Array:
+    """Times inside pieces at which the control that minimises the Hamiltonian meets a bound.
+
+    `tau` has a row of samples for each piece, and `found` the conditions there.
+    """
+    breaks, times = path.states.breaks, []
+    controls = path.controls(tau)
+    curved = found.curvature > 1e-6 * np.abs(found.slope)
+    for side, sign in zip(instance.bounds(instance.model.control_limits), (1, -1), strict=True):
+        # Positive where the unconstrained minimiser is on the free side of the bound.
+        room = np.nan_to_num(
+            sign * (controls - side) / scales.controls, posinf=np.nan, neginf=np.nan
+        )
+        free = found.curvature * room - sign * found.slope
+        touches = (room < ON_BOUND).any(axis=1, keepdims=True)
+        piece, k, control = np.nonzero((free[:, :-1] * free[:, 1:] < 0) & touches)
+        # A control that enters linearly is placed by the area under it, if it is off its bounds.
+        smooth = curved[piece, k, control] | ~found.inside[piece, :, control].any(axis=1)
+        piece, k, control = piece[smooth], k[smooth], control[smooth]
+        before, after = free[piece, k, control], free[piece, k + 1, control]
+        times.append(
+            tau[piece, k] + (tau[piece, k + 1] - tau[piece, k]) * before / (before - after)
+        )
+    times += [switches(instance, path, int(k)) for k in np.flatnonzero(~curved.any(axis=(0, 1)))]
+    return _thinned(np.sort(np.concatenate(times)), breaks)
+
+
+def _thinned(times: Array, breaks: Array) -> Array:
+    """One junction for each cluster: several controls often meet their bounds nearly together."""
+    widths = np.diff(breaks)[np.searchsorted(breaks[1:-1], times)]
+    cluster = np.cumsum(np.diff(times, prepend=-1) > 0.03 * widths) - 1
+    return np.bincount(cluster, times) / np.bincount(cluster) if times.size else times
+
+
+def _levels(instance: Instance, path: Trajectory, control: int) -> Array | None:
+    """Each piece's mean, from 0 at the lower bound to 1 at the upper."""
+    low, high = (side[control] for side in instance.bounds(instance.model.control_limits))
+    if not np.isfinite(high - low) or high == low or instance.model.holds[control] is not None:
+        return None
+    unit, weights = gauss(160)
+    return (path.controls.select(np.array([control])).on_pieces(unit)[..., 0] @ weights - low) / (
+        high - low
+    )
+
+
+def switches(instance: Instance, path: Trajectory, control: int, longest: int = 2) -> Array:
+    """When a control passes from one bound to the other within `longest` pieces.
+
+    Each time is that of the clean jump with the same integral.
+    """
+    levels, breaks = _levels(instance, path, control), path.controls.breaks
+    if levels is None:
+        return np.zeros(0)
+    widths = np.diff(breaks)
+    settled = np.flatnonzero((np.minimum(levels, 1 - levels) < 1e-3) & (widths > 1e-6))
+    times = []
+    for first, last in zip(settled, settled[1:], strict=False):
+        brief = last - first <= longest + 1 or breaks[last] - breaks[first + 1] < 2e-3
+        if abs(levels[first] - levels[last]) > 0.5 and brief:
+            between = slice(first, last + 1)
+            times.append(
+                breaks[first] + widths[between] @ np.abs(levels[between] - round(levels[last]))
+            )
+    return np.array(times)
+
+
+def sharpening(instance: Instance, path: Trajectory) -> Array:
+    """Cuts that put each switch between two narrow intervals, unless it is there already.
+
+    The objective hardly notices a blurred switch, but the control and the costates do.
+    """
+    breaks = path.controls.breaks
+    found = (switches(instance, path, k) for k in range(path.controls.columns))
+    times = np.concatenate([np.zeros(0), *found])[:, None]
+    beside = np.diff(breaks)[locate(breaks, times + _SHARP * np.array([-0.5, 0.5]))]
+    return (
+        (times[beside.max(axis=1) > 2 * _SHARP] + _SHARP * np.array([-1, 0, 1])).ravel().clip(0, 1)
+    )
+
+
+def chattering(
+    instance: Instance, path: Trajectory, scales: Scales, tau: Array, found: Conditions
+) -> list[tuple[int, float, float]]:
+    """Each control that oscillates where the Hamiltonian does not depend on it, and when."""
+    results = []
+    flat = (found.curvature <= 1e-6 * np.abs(found.slope).max(axis=(0, 1))) & found.inside
+    values = path.controls(tau) / scales.controls
+    for control in np.flatnonzero(flat.any(axis=(0, 1))):
+        pieces = np.flatnonzero(flat[..., control].any(axis=1))
+        first, last = pieces[0], pieces[-1] + 1
+        steps = np.diff(values[first:last, :, control].ravel())
+        moves = np.add.reduceat(steps, np.flatnonzero(np.diff(np.sign(steps), prepend=2)))
+        turns = np.count_nonzero(np.diff(np.sign(moves[np.abs(moves) > 0.05])))
+        if turns >= 4 + 2 * len(switches(instance, path, int(control))):
+            start, end = spread(path.states.breaks, _ENDS)[[first, last - 1], [0, 1]]
+            results.append((int(control), float(start), float(end)))
+    return results

@@ -1,0 +1,218 @@
+"""Leave a result whose controls are in the wrong valley of the Hamiltonian.
+
+Where the Hamiltonian is not convex in a control, as with a sigmoid response, an NLP can have a
+local optimum for each choice of valley at each node. Pontryagin's principle asks for the lowest
+valley, and a result in another is improved by changing over for however short a time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...formulations.analysis.discontinuities import Discontinuities
+from ...simulation.piecewise import Piecewise
+from ...support.arrays import Array, Index, Mask, locate, midpoints
+from ...support.symbolic import evaluate
+from ...transcriptions.mesh import Mesh
+from ...transcriptions.nlp.dynamics import Dynamics
+from ..candidate import Candidate
+from ..refinement.adaptive import solve_and_refine
+from ..session import Session
+from ..starting import Plan
+from .breaches import violation
+from .pontryagin import conditions, hamiltonian
+
+MAX_ROUNDS = 10
+#: A control with no bound is tried up to this many times its size.
+_FARTHEST = 10
+_PROBES, _LEVELS = np.linspace(0, 1, 8) ** 2, np.linspace(0, 1, 49) ** 2
+_CELLS, _CHUNK = 8, 20_000
+
+
+@dataclass(frozen=True)
+class _Minima:
+    """For each cell of `breaks`: the controls with one of them, `which`, moved to a lower valley,
+    and what that would gain, as a share of the objective.
+    """
+
+    breaks: Array
+    controls: Array
+    which: Index
+    gains: Array
+
+
+def minimise_hamiltonian(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
+    """`candidate`, which has passed its check, or a better result. If a lower valley is still left
+    at the end, the check fails.
+    """
+    found, share = _lower_minima(session, candidate), 0.8
+    for _ in range(MAX_ROUNDS):
+        if found is None or found.gains.sum() <= session.method.tolerance / 2:
+            break
+        other = solve_and_refine(
+            session, _changed_over(session, candidate, found, share, plan.options)
+        )
+        gained = (candidate.objective - other.objective) / candidate.scales.objective
+        if not other.check.passed or gained < 0.3 * share * found.gains.sum():
+            share /= 2
+        if other.check.passed and gained > 0:
+            candidate, found = other, _lower_minima(session, other)
+        session.last = candidate
+        if share < 0.1:
+            break
+    _record(candidate, found)
+    return candidate
+
+
+def check_hamiltonian(session: Session, candidate: Candidate) -> None:
+    """Add to a check that has passed what a lower valley would gain."""
+    _record(candidate, _lower_minima(session, candidate))
+
+
+def _record(candidate: Candidate, found: _Minima | None) -> None:
+    if found is None:
+        return
+    # Where a state rides on a limit, the costates are too rough to fail a result by.
+    instance, estimate = candidate.nlp.instance, candidate.estimate
+    structure = instance.model.derived(Discontinuities)
+    rough = estimate.riding[locate(estimate.breaks, midpoints(found.breaks))]
+    gains = found.gains * (
+        ~rough | structure.feeding(structure.decided_jumps, instance.model.u)[found.which]
+    )
+    gain, worst = float(gains.sum()), np.argmax(gains)
+    if gain > candidate.check.errors["optimality"]:
+        name = instance.model.names["control"][found.which[worst]]
+        time = instance.model.start + found.breaks[worst] * instance.duration(
+            candidate.rollout.path.statics
+        )
+        where = (
+            f"a very different value of '{name}' would be better near t = {time:.4g}, where the "
+            "Hamiltonian is not convex in it. The best control may switch ever faster; hold= "
+            "would limit that"
+        )
+        candidate.check = candidate.check.including("optimality", gain, where)
+        candidate.error = max(candidate.error, gain)
+
+
+def _changed_over(
+    session: Session,
+    candidate: Candidate,
+    found: _Minima,
+    share: float,
+    options: Mapping[str, Any],
+) -> Plan:
+    """Change over where it pays most, for a `share` of the time in which it pays at all."""
+    widths, path = np.diff(found.breaks), candidate.rollout.path
+    order = np.argsort(-found.gains / widths)[: np.count_nonzero(found.gains)]
+    before = np.cumsum(widths[order]) - widths[order]
+    chosen = np.isin(np.arange(len(widths)), order[before < share * widths[order].sum()])
+    values = np.where(chosen[:, None], found.controls, path.controls(midpoints(found.breaks)))
+    mesh = candidate.mesh
+    if session.method.intervals is None:
+        mesh = mesh.split(1, found.breaks[1:-1][np.diff(chosen)])
+    with session.deadline.timing("build"):
+        changed = replace(path, controls=Piecewise(found.breaks, values[:, None]))
+        guess = session.guesses.resimulated(changed, mesh.points)
+    limited = {"max_iter": 100, **options}
+    return Plan("another valley", candidate.method, guess, mesh, trusted=True, options=limited)
+
+
+class _Hamiltonian:
+    """The Hamiltonian over the controls' ranges, along one result."""
+
+    def __init__(self, session: Session, candidate: Candidate) -> None:
+        self._instance, self._path, self._scales = (
+            session.instance,
+            candidate.rollout.path,
+            candidate.scales,
+        )
+        self._dynamics = dynamics = self._instance.model.derived(Dynamics)
+        self._rest = session.guesses.rest[dynamics.controls]
+        self._nominal = session.guesses.nominal[dynamics.controls]
+
+    def concave(self, tau: Array) -> Mask:
+        """For each time and control: whether it bends downwards anywhere."""
+        nodes, weights = self._sampled(tau)
+        moved = np.tile(nodes, (4 * len(_PROBES), 1, 1))
+        moved[..., self._dynamics.controls] = self._levels(nodes, _PROBES)
+        function = self._instance.model.derived(hamiltonian)
+        curvature = evaluate(function, moved, tau[:, None], self._instance.parameters, weights)[2]
+        return curvature.min(axis=0) * self._scales.controls**2 < -1e-6 * self._scales.objective
+
+    def lowest(self, tau: Array, control: Index) -> tuple[Array, Array]:
+        """At each time, the best value of its `control`, and how much lower that is."""
+        instance, dynamics, scales, each = (
+            self._instance,
+            self._dynamics,
+            self._scales,
+            np.arange(len(tau)),
+        )
+        nodes, weights = self._sampled(tau)
+        levels = self._levels(nodes, _LEVELS)[:, each, control]
+        moved = np.tile(nodes, (len(levels), 1, 1))
+        moved[:, each, dynamics.controls.start + control] = levels
+        outputs = dynamics.reduced.at(moved, tau[:, None], instance.parameters)
+        heights = (outputs[..., : dynamics.rates.stop] * weights).sum(axis=-1)
+        breach = violation(
+            outputs[..., dynamics.path], *instance.bounds(instance.model.path.limits)
+        )
+        # So far from the result, an algebraic state may not have been found.
+        unsolved = np.abs(outputs[..., dynamics.residuals]) > 1e-7 * scales.residuals.max(axis=0)
+        barred = (breach > np.maximum(breach[0], 1e-9 * scales.path)).any(axis=-1)
+        drops = np.nan_to_num(heights[0] - heights, posinf=0) * ~(barred | unsolved.any(axis=-1))
+        best = drops.argmax(axis=0)
+        return levels[best, each], drops[best, each]
+
+    def _sampled(self, tau: Array) -> tuple[Array, Array]:
+        path, dynamics = self._path, self._dynamics
+        assert path.costates is not None
+        weights = np.column_stack([path.costates(tau), dynamics.weights(path.prices, tau)])
+        return dynamics.sample(path, tau), weights
+
+    def _levels(self, nodes: Array, shares: Array) -> Array:
+        """Values of the controls: dense near those of `nodes`, which come first, and near rest."""
+        bounds, now = (
+            self._instance.bounds(self._instance.model.control_limits),
+            nodes[:, self._dynamics.controls],
+        )
+        far, shares = _FARTHEST * self._scales.controls, shares[:, None, None]
+        ends = [np.where(np.isinf(side), np.sign(side) * far, side) for side in bounds]
+        around = [now + shares * (end - now) for end in ends]
+        usual = [self._rest + 0 * now + way * _FARTHEST * shares * self._nominal for way in (-1, 1)]
+        return np.clip(np.concatenate(around + usual), *bounds)
+
+
+@np.errstate(all="ignore")
+def _lower_minima(session: Session, candidate: Candidate) -> _Minima | None:
+    """Search the range of each control that is not held, one at a time, wherever it is concave."""
+    instance, path, scales = session.instance, candidate.rollout.path, candidate.scales
+    varying = np.array([grid is None for grid in instance.model.holds], dtype=bool)
+    if not varying.any() or np.isfinite(instance.bounds(instance.model.implicit_limits)).any():
+        return None
+    with session.deadline.timing("check"):
+        landscape, pieces = _Hamiltonian(session, candidate), path.states.breaks
+        middles = np.array_split(midpoints(pieces), 1 + len(pieces) * 4 * len(_PROBES) // _CHUNK)
+        concave = np.concatenate([landscape.concave(tau) for tau in middles])
+        # No second derivative shows a jump or a kink.
+        structure = instance.model.derived(Discontinuities)
+        concave = (concave | structure.feeding(structure.switches, instance.model.u)) & varying
+        if not concave.any():
+            return None
+        breaks = Mesh(pieces, np.ones(len(concave), dtype=np.intp)).split(_CELLS).points
+        tau = midpoints(breaks)
+        now, pairs = path.controls(tau), np.argwhere(concave[locate(pieces, tau)])
+        values, drops = now.copy(), np.zeros(now.shape)
+        for part in np.array_split(pairs, 1 + len(pairs) * 4 * len(_LEVELS) // _CHUNK):
+            cell, control = part.T
+            values[cell, control], drops[cell, control] = landscape.lowest(tau[cell], control)
+        # What the present valley offers is the refinement's business.
+        drops = np.maximum(drops - 2 * conditions(instance, path, scales, tau).gain, 0)
+        which = drops.argmax(axis=1)
+        controls = np.where(np.arange(len(varying)) == which[:, None], values, now)
+        return _Minima(
+            breaks, controls, which, drops.max(axis=1) * np.diff(breaks) / scales.objective
+        )

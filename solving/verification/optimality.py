@@ -1,0 +1,81 @@
+"""The tests of optimality, in order, for a result whose simulation agrees with it.
+
+Each test may replace the result by a better one. What it finds and cannot mend fails the check.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...formulations.analysis.discontinuities import Discontinuities
+from ...transcriptions.mesh import Mesh
+from ..candidate import Candidate
+from ..refinement.adaptive import solve_and_refine
+from ..session import Session
+from ..starting import Plan
+from .hamiltonian_search import minimise_hamiltonian
+from .jumps import felt_jump
+from .nearby import Improvement, better_nearby
+from .saddles import leave_saddles
+from .trials import Trials
+from .undetermined import undetermined
+
+#: The solve goes on from a better policy at most this often.
+_MOST_RESTARTS = 3
+#: The variations see only a part of what is to be gained. So this share of the allowed error is
+#: already worth another solve, and beside a jump, where no solve can help, it fails the result.
+_SEEN = 0.1
+#: Multipliers that a fit to the simulations changes by less than this share were right.
+_SAME = 1e-3
+
+
+def confirmed(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
+    """`candidate` or a better result, with the outcome of every test added to its check."""
+    for restarts_left in range(_MOST_RESTARTS, -1, -1):
+        for test in (leave_saddles, minimise_hamiltonian):
+            candidate = test(session, candidate, plan) if candidate.check.passed else candidate
+        if not candidate.check.passed:
+            break
+        found = check_nearby(session, candidate)
+        if found.gain <= _SEEN * candidate.check.tolerances["objective"] or found.path is None:
+            break
+        if not restarts_left:
+            break
+        mesh = candidate.mesh
+        if session.method.intervals is None:
+            mesh = Mesh(
+                np.interp(mesh.points, found.breaks, found.path.controls.breaks), mesh.orders
+            )
+        guess = session.guesses.steered(found.path)
+        onward = Plan(
+            "a better policy nearby", candidate.method, guess, mesh, True, None, plan.options
+        )
+        other = solve_and_refine(session, onward)
+        gained = (candidate.objective - other.objective) / candidate.scales.objective
+        if not other.check.passed or gained < _SEEN * found.gain:
+            break
+        candidate = other
+    session.last = candidate
+    return candidate
+
+
+def check_nearby(session: Session, candidate: Candidate) -> Improvement:
+    """Add to the check what a policy nearby would gain, and note what it could not show."""
+    instance, allowed = session.instance, candidate.check.tolerances["objective"]
+    with session.deadline.timing("check"):
+        jump = felt_jump(instance, candidate.rollout.path)
+        trials = Trials(candidate, wary=jump is not None and jump.incomplete)
+        offered = trials.lagrangian.weights.copy()
+        found = better_nearby(trials, _SEEN * allowed, refit=jump is not None)
+        if jump and not np.allclose(trials.lagrangian.weights, offered, rtol=_SAME, atol=0):
+            jump = replace(jump, incomplete=True)
+        where = f"a simulation shows that {found.description} would be better" * (found.gain > 0)
+        if instance.model.derived(Discontinuities).decided_jumps:
+            allowed *= _SEEN
+        candidate.check = candidate.check.including("nearby", found.gain, where, allowed)
+        candidate.jump, candidate.multipliers = jump, trials.lagrangian.weights
+        if candidate.check.passed:
+            candidate.undetermined = undetermined(candidate, trials)
+    return found

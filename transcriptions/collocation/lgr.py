@@ -1,0 +1,250 @@
+"""Legendre-Gauss-Radau collocation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ...formulations.instance import Instance
+from ...formulations.model import Limits, Model
+from ...simulation.piecewise import Piecewise
+from ...simulation.rollout import Rollout
+from ...simulation.trajectory import Trajectory
+from ...support.arrays import Array, Index, Mask, spread, whole_number
+from ...support.errors import ProblemError, unknown
+from ...support.polynomials import fit, legendre
+from ..mesh import Mesh, Shortfall
+from ..method import Method, Transcript
+from ..nlp.assembly import Assembly, Role
+from ..nlp.dynamics import Dynamics
+from ..nlp.elements import Nodes
+from ..nlp.program import Program
+from ..nlp.segments import HAIR, checkpoint
+from ..scaling.angles import turns
+from .damping import damped
+from .radau import Stencil, stencil
+
+MAX_DEGREE = 40
+#: Refinement raises no degree beyond this: the linear solver's work grows with its cube.
+_HIGHEST = 8
+_SCHEMES = ("radau", "gromov")
+
+
+@dataclass(frozen=True)
+class LGR(Method):
+    """Collocation of states of `degree`, and controls of one degree less, on each interval.
+
+    The "radau" scheme collocates at Radau points that include the right end, which damps stiff
+    modes. The "gromov" scheme is that of Gromov, Bulla, Serea and Romero-Severson, "Numerical
+    optimal control for HIV prevention with dynamic budget allocation", section 4: its points
+    include the left end, and quadrature gives the next interval's start.
+
+    `control_degree` 1 or 0 makes the controls straight lines or constants on each interval. They
+    are then less accurate, but cannot oscillate between the nodes.
+    """
+
+    name: ClassVar[str] = "lgr"
+
+    degree: int = 4
+    scheme: str = "radau"
+    control_degree: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.degree, "degree", most=MAX_DEGREE)
+        if self.control_degree is not None:
+            whole_number(
+                self.control_degree, "control_degree", least=0, most=min(1, self.degree - 1)
+            )
+        if self.scheme not in _SCHEMES:
+            raise ProblemError(unknown("scheme", self.scheme, _SCHEMES))
+
+    @property
+    def order(self) -> int:
+        return self.degree
+
+    def assemble(self, instance: Instance, mesh: Mesh) -> Transcript:
+        return _Collocation(instance.model, mesh, self.scheme, self.control_degree)
+
+    @property
+    def rings(self) -> bool:
+        return self.control_degree is None and self.degree > 2
+
+    def steadier(self) -> LGR | None:
+        return replace(self, control_degree=1) if self.rings else None
+
+    def nonzeros(self, model: Model, mesh: Mesh) -> int:
+        dynamics = model.derived(Dynamics)
+        each = len(dynamics.direct.jacobian_pattern[0]) + len(dynamics.direct.hessian_pattern[0])
+        return int((mesh.orders * (each + (mesh.orders + 1) * dynamics.x.numel())).sum())
+
+    def refine(self, mesh: Mesh, shortfall: Shortfall) -> Mesh:
+        """Cut at junctions, raise the degree where the solution is smooth, and split elsewhere."""
+        cuts, cut = shortfall.cuts(mesh)
+        excess = np.log(np.maximum(shortfall.worst, 1.0))
+        rise = np.ceil((excess + 0.7) / -np.log(np.clip(shortfall.roughness, 0.02, 0.9)))
+        short = (excess > 0) & ~cut
+        raised = short & (mesh.orders + rise <= _HIGHEST) & (shortfall.roughness < 0.35)
+        if self.control_degree is not None:
+            raised &= shortfall.controls <= 1
+        orders = np.where(raised, mesh.orders + rise, mesh.orders).astype(np.intp)
+        parts = np.clip(np.ceil(np.exp((excess + 0.7) / (mesh.orders + 1))), 2, 6).astype(np.intp)
+        return Mesh(mesh.points, orders).split(np.where(short & ~raised, parts, 1), cuts)
+
+
+class _Collocation(Transcript):
+    """Each interval owns its nodes, its equations, and its state points but the first."""
+
+    def __init__(self, model: Model, mesh: Mesh, scheme: str, control_degree: int | None) -> None:
+        self.mesh, self._scheme, self._lined = mesh, scheme, control_degree is not None
+        self._counts = mesh.orders + (scheme == "gromov")
+        self._firsts = np.cumsum(self._counts) - self._counts
+        total = int(self._counts.sum())
+        self._tau, state_tau, self._weights = np.empty(total), np.empty(total), np.empty(total)
+        for rule, intervals, owned in self._groups():
+            at = spread(mesh.points, rule.points)[intervals]
+            self._tau[owned], state_tau[owned] = at[:, rule.nodes], at[:, 1:]
+            self._weights[owned] = mesh.widths[intervals, None] * rule.weights
+
+        build = Assembly(model)
+        self._dynamics = dynamics = build.dynamics
+        states = build.states(np.append(0.0, state_tau))
+        self._starts, self._states = build.starts(states[self._firsts], mesh.points), states[1:]
+        self._algebraics = build.algebraics(self._tau)
+        element, controls, free = self._make_controls(build, control_degree)
+        at_nodes = np.empty_like(self._states)
+        for rule, intervals, owned in self._groups():
+            at_nodes[owned] = self._points(intervals, owned)[:, rule.nodes]
+        self._term = build.term(element, [at_nodes, controls, self._algebraics], dynamics.labels)
+        self._defects = build.defects(state_tau)
+        self._collocate(build)
+        build.integrate(self._term, self._tau, self._weights)
+        build.constrain(self._term, self._tau, free)
+        self._close(build, states)
+        self.program = Program(build)
+
+    def _groups(self) -> Iterator[tuple[Stencil, Index, Index]]:
+        """For each degree: its stencil, its intervals, and the nodes that each of those owns."""
+        for degree in np.unique(self.mesh.orders).tolist():
+            rule = stencil(self._scheme, degree)
+            intervals = np.flatnonzero(self.mesh.orders == degree)
+            yield rule, intervals, self._firsts[intervals, None] + np.arange(len(rule.weights))
+
+    def _points(self, intervals: Index, owned: Index) -> Index:
+        return np.concatenate([self._starts[intervals, None], self._states[owned]], axis=1)
+
+    def _make_controls(self, build: Assembly, degree: int | None) -> tuple[Nodes, Index, Mask]:
+        """The nodes' element, their control variables, and the nodes that can take an equality."""
+        free = np.full(len(self._tau), degree is None)
+        if degree is None:
+            self._controls = build.controls(self._tau)
+            if self._scheme == "gromov":
+                free[self._firsts] = False
+                self._tie_first_controls(build)
+            return Nodes(build.dynamics.direct, self._tau[:, None]), self._controls, free
+        self._controls = build.lines(self.mesh.points, degree)
+        free[self._firsts + self._counts - 1], free[self._firsts] = True, degree == 1
+        owner = np.repeat(np.arange(len(self.mesh)), self._counts)
+        through = (self._tau - self.mesh.points[owner]) / self.mesh.widths[owner]
+        data = np.column_stack([self._tau - HAIR, 0 * through, through, through])
+        return (
+            Nodes(build.model.derived(checkpoint), data),
+            self._controls[owner].reshape(len(owner), -1),
+            free,
+        )
+
+    def _collocate(self, build: Assembly) -> None:
+        rates = self._term.outputs[:, self._dynamics.ode]
+        for rule, intervals, owned in self._groups():
+            rows = self._defects[owned]
+            build.linear.add(
+                rows[:, :, None],
+                self._points(intervals, owned)[:, None],
+                rule.difference[..., None],
+            )
+            row, node = np.nonzero(rule.quadrature)
+            weights = self.mesh.widths[intervals, None] * rule.quadrature[row, node]
+            self._term.feeds.add(rows[:, row], rates[owned][:, node], -weights[..., None])
+
+    def _tie_first_controls(self, build: Assembly) -> None:
+        """Put the control at the uncollocated node on the polynomial through the others.
+
+        That node counts in the quadrature alone, which a free control there would exploit.
+        """
+        varying = np.array([grid is None for grid in build.model.holds], dtype=bool)
+        for rule, _, owned in self._groups():
+            basis = legendre(rule.points[rule.nodes], rule.degree - 1)
+            weights = np.append(-1.0, np.linalg.solve(basis[1:].T, basis[0]))
+            at = self._tau[owned[:, :1]]
+            rows = build.rows.add(Role.TIE, np.arange(len(varying)), at, Limits.ZERO, keep=varying)
+            build.linear.add(rows[:, None], self._controls[owned], weights[:, None])
+
+    def _close(self, build: Assembly, states: Index) -> None:
+        """Add the conditions at the ends, one of which no node covers."""
+        dynamics, end = self._dynamics, -1 if self._scheme == "gromov" else 0
+        controls = self._controls[[0, -1], [0, 1]] if self._lined else self._controls[[0, -1]]
+        algebraics, tau = self._algebraics[[0, -1]], np.array([float(-end)])
+        if dynamics.z.numel():
+            algebraics[end] = build.algebraics(tau)[0]
+            parts = [states[[end]], controls[[end]], algebraics[[end]]]
+            term = build.term(Nodes(dynamics.direct, tau[:, None]), parts, dynamics.labels)
+            rows = build.rows.add(Role.RESIDUAL, np.arange(dynamics.z.numel()), tau, Limits.ZERO)
+            term.feeds.add(rows, term.outputs[0, dynamics.residuals], 1.0)
+        build.constrain_state(states[end], tau[0], np.append(controls[end], algebraics[end]))
+        build.close(states, controls, algebraics)
+
+    def defect_multipliers(self, costates: Piecewise) -> Array:
+        values = super().defect_multipliers(costates).reshape(self._defects.shape)
+        if self._scheme == "gromov":
+            for _, _, owned in self._groups():
+                values[owned[:, :-1]] -= values[owned[:, -1:]]
+        return values.ravel()
+
+    def read(self, instance: Instance, x: Array, multipliers: Array) -> Rollout:
+        states = np.zeros((len(self.mesh), self._counts.max() + 1, self._states.shape[1]))
+        costates = np.empty(self._states.shape)
+        for rule, intervals, owned in self._groups():
+            states[intervals, : len(rule.points)] = fit(
+                rule.points, x[self._points(intervals, owned)]
+            )
+            costates[owned] = (
+                -rule.quadrature.T @ multipliers[self._defects[owned]] / rule.weights[:, None]
+            )
+        path = Trajectory(
+            Piecewise(self.mesh.points, states),
+            self._read_controls(instance, x[self._controls]),
+            self._through_nodes(x[self._algebraics]),
+            x[self.program.variables.of(Role.STATIC)],
+            self._through_nodes(costates),
+            self.prices(multipliers),
+        )
+        rates = self._term.element.value(x[self._term.variables], instance.parameters)[
+            :, self._dynamics.rates
+        ]
+        integrals = np.add.reduceat(self._weights[:, None] * rates, self._firsts)
+        return Rollout(damped(instance, path), integrals)
+
+    def _through_nodes(self, values: Array) -> Piecewise:
+        """Polynomials through the collocated nodes alone, so that no end is taken for optimised."""
+        coefficients = np.zeros((len(self.mesh), self.mesh.orders.max(), values.shape[1]))
+        for rule, intervals, owned in self._groups():
+            coefficients[intervals, : rule.degree] = fit(
+                rule.collocated, values[owned[:, -rule.degree :]]
+            )
+        return Piecewise(self.mesh.points, coefficients)
+
+    def _read_controls(self, instance: Instance, values: Array) -> Piecewise:
+        bounds = instance.bounds(instance.model.control_limits)
+        if self._lined:
+            return Piecewise.lines(self.mesh.points, values).clipped(*bounds)
+        # Each node may have wound an angle by whole turns, and no polynomial follows that.
+        for k in np.flatnonzero(periods := turns(instance)):
+            values[:, k] = np.unwrap(values[:, k], period=periods[k])
+        controls = self._through_nodes(values)
+        held = np.array([grid is not None for grid in instance.model.holds], dtype=bool)
+        controls.coefficients[:, :, held] = 0
+        controls.coefficients[:, 0, held] = values[self._firsts][:, held]
+        return controls.confined(*bounds)

@@ -1,0 +1,239 @@
+"""`Assembly`: collects an NLP's variables, rows and terms as index arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from ...formulations.model import Limits, Model
+from ...support.arrays import Array, Index, Mask, locate, spread
+from .dynamics import Dynamics
+from .elements import Element, Nodes
+
+
+class Role(IntEnum):
+    """What a variable or a row stands for."""
+
+    STATE = 0
+    CONTROL = 1
+    ALGEBRAIC = 2
+    STATIC = 3
+    OBJECTIVE = 4
+    DEFECT = 5
+    RESIDUAL = 6
+    PATH = 7
+    BOUNDARY = 8
+    BUDGET = 9
+    TIE = 10
+
+
+@dataclass(frozen=True)
+class Tags:
+    """For each variable or row: its role, its column within the role, its time, and its limits.
+
+    `limits` has two indices into the model's limits, and both hold.
+    """
+
+    role: Index
+    column: Index
+    tau: Array
+    limits: Index
+
+    def __len__(self) -> int:
+        return len(self.role)
+
+    def of(self, role: Role) -> Index:
+        return np.flatnonzero(self.role == role)
+
+
+class IndexAllocator:
+    """Hands out consecutive indices, and remembers their tags."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._parts: list[list[Any]] = []
+
+    def add(
+        self,
+        role: Role,
+        column: Any,
+        tau: Any,
+        limits: Any,
+        also: Any = Limits.FREE,
+        keep: Any = True,
+    ) -> Index:
+        """Indices in the broadcast shape of the arguments, with -1 where `keep` is false."""
+        *tags, mask = np.broadcast_arrays(int(role), column, tau, limits, also, keep)
+        indices = np.full(mask.shape, -1, dtype=np.intp)
+        indices[mask] = self.count + np.arange(mask.sum())
+        self.count += int(mask.sum())
+        self._parts.append([tag[mask] for tag in tags])
+        return indices
+
+    def tags(self) -> Tags:
+        role, column, tau, limits, also = (
+            np.concatenate(p) for p in zip(*self._parts, strict=True)
+        )
+        return Tags(
+            role,
+            column.astype(np.intp),
+            tau.astype(float),
+            np.stack([also, limits]).astype(np.intp),
+        )
+
+
+class Triplets:
+    """Entries of a sparse matrix. Those in row -1, or with a zero value, are left out."""
+
+    def __init__(self) -> None:
+        self._parts = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
+
+    def add(self, rows: Any, columns: Any, values: Any) -> None:
+        rows, columns, values = np.broadcast_arrays(rows, columns, values)
+        keep = (rows >= 0) & (values != 0)
+        self._parts.append((rows[keep], columns[keep], values[keep]))
+
+    def arrays(self) -> tuple[Index, Index, Array]:
+        rows, columns, values = (np.concatenate(p) for p in zip(*self._parts, strict=True))
+        return rows, columns, values
+
+
+class Term:
+    """An element, the variables of each of its copies, and the rows that its outputs add to."""
+
+    def __init__(self, element: Element, variables: Index, labels: list[str]) -> None:
+        self.element, self.variables, self.labels = element, variables, labels
+        self.outputs = np.arange(len(variables) * len(labels)).reshape(len(variables), len(labels))
+        self.feeds = Triplets()
+
+
+class Assembly:
+    """The parts that every transcription shares. Row 0 is the objective."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.dynamics = model.derived(Dynamics)
+        self.variables, self.rows = IndexAllocator(), IndexAllocator()
+        self.linear = Triplets()
+        self.terms: list[Term] = []
+        self.rows.add(Role.OBJECTIVE, 0, np.zeros(1), Limits.FREE)
+        self.statics = self.variables.add(
+            Role.STATIC, np.arange(model.v.numel()), 0.0, model.static_limits
+        )
+
+    def states(self, tau: Array) -> Index:
+        """State variables at times `tau`, from 0 to 1. Baselines begin on the controlled state."""
+        model, count = self.model, self.model.x.numel()
+        columns = np.arange(count * self.dynamics.copies)
+        bounds = np.where(columns < count, model.state_limits[columns % count], Limits.FREE)
+        ends = np.full((len(tau), len(columns)), Limits.FREE)
+        ends[0, :count], ends[-1, :count] = model.initial_limits, model.final_limits
+        own = (np.arange(len(tau)) > 0)[:, None] | (columns < count)
+        indices = self.variables.add(Role.STATE, columns, tau[:, None], bounds, ends, own)
+        return np.where(own, indices, indices[:, columns % count])
+
+    def starts(self, previous: Index, breaks: Array) -> Index:
+        """The variables that each interval starts from, given those that the one before ends on."""
+        controlled = np.tile(previous[:, : self.model.x.numel()], self.dynamics.copies)
+        return np.where(self.dynamics.restarts(breaks), controlled, previous)
+
+    def controls(self, tau: Array, shared: Mask | None = None) -> Index:
+        """Control variables at times `tau`. Held ones, and `shared` nodes, reuse the one before."""
+        own = np.ones((len(tau), self.model.u.numel()), dtype=bool)
+        for k, grid in enumerate(self.model.holds):
+            if grid is not None:
+                own[:, k] = np.diff(locate(grid, tau), prepend=-1) > 0
+        if shared is not None:
+            own[shared] = False
+        columns = np.arange(own.shape[1])
+        indices = self.variables.add(
+            Role.CONTROL, columns, tau[:, None], self.model.control_limits, keep=own
+        )
+        return np.maximum.accumulate(indices, axis=0)
+
+    def lines(self, points: Array, degree: int) -> Index:
+        """Control variables at both ends of each interval; one for both if `degree` is 0."""
+        tau = spread(points, np.array([0.0, 1.0] if degree else [0.5, 0.5])).ravel()
+        shared = (np.arange(len(tau)) % 2 == 1) & (degree == 0)
+        return self.controls(tau, shared).reshape(len(points) - 1, 2, self.model.u.numel())
+
+    def algebraics(self, tau: Array) -> Index:
+        limits = np.full(self.dynamics.z.numel(), Limits.FREE)
+        limits[: self.model.z.numel()] = self.model.implicit_limits
+        return self.variables.add(Role.ALGEBRAIC, np.arange(len(limits)), tau[:, None], limits)
+
+    def defects(self, tau: Array) -> Index:
+        return self.rows.add(
+            Role.DEFECT, np.arange(self.dynamics.x.numel()), tau[:, None], Limits.ZERO
+        )
+
+    def term(self, element: Element, parts: list[Index], labels: list[str]) -> Term:
+        """Add an element whose variables are `parts` side by side, and then the statics."""
+        statics = np.tile(self.statics, (len(element.data), 1))
+        self.terms.append(Term(element, np.concatenate([*parts, statics], axis=1), labels))
+        return self.terms[-1]
+
+    def integrate(self, term: Term, tau: Array, weights: Array | float) -> None:
+        """Add the weighted rates at times `tau` to the objective and to the budgets."""
+        rates = term.outputs[:, self.dynamics.rates]
+        term.feeds.add(0, rates[:, 0], weights)
+        first = 0
+        for k, account in enumerate(self.model.accounts, start=1):
+            periods = first + np.arange(len(account.limits))
+            rows = self.rows.add(Role.BUDGET, periods, account.grid[:-1], account.limits)
+            term.feeds.add(rows[locate(account.grid, tau)], rates[:, k], weights)
+            first += len(periods)
+
+    def constrain(self, term: Term, tau: Array, equalities: Mask) -> None:
+        """Impose the algebraic equations and the path constraints, the last outputs of `term`.
+
+        A row that would repeat the one before is left out, and so are equalities where
+        `equalities` is false: too many of them leave nothing to choose.
+        """
+        path, uses = self.model.path, self.dynamics.path_uses
+        count = self.dynamics.z.numel()
+        outputs = term.outputs[:, term.outputs.shape[1] - count - len(path.names) :]
+        rows = self.rows.add(Role.RESIDUAL, np.arange(count), tau[:, None], Limits.ZERO)
+        term.feeds.add(rows, outputs[:, :count], 1.0)
+        changed = np.diff(term.variables, axis=0, prepend=-1) != 0
+        if changed.shape[1] == uses.shape[1] - 1 + self.model.u.numel():  # controls on lines
+            first = self.dynamics.controls
+            last = slice(first.stop, first.stop + self.model.u.numel())
+            changed[:, first] |= term.variables[:, first] != term.variables[:, last]
+            changed = np.delete(changed, last, axis=1)
+        changed = np.column_stack([changed, np.ones(len(tau), dtype=bool)])
+        keep = (changed @ uses.T) & (equalities[:, None] | ~self._equalities)
+        keep[0] = equalities[0] | ~self._equalities
+        rows = self.rows.add(
+            Role.PATH, np.arange(len(path.names)), tau[:, None], path.limits, keep=keep
+        )
+        term.feeds.add(rows, outputs[:, count:], 1.0)
+
+    def constrain_state(self, states: Index, tau: float, others: Index) -> None:
+        """Impose the path inequalities on states alone at an end that no node covers."""
+        dynamics, path = self.dynamics, self.model.path
+        keep = ~dynamics.mixed & ~self._equalities
+        if keep.any():
+            element = Nodes(dynamics.direct, np.array([[tau]]))
+            term = self.term(element, [states[None], others[None]], dynamics.labels)
+            rows = self.rows.add(Role.PATH, np.arange(len(keep)), tau, path.limits, keep=keep)
+            term.feeds.add(rows, term.outputs[0, dynamics.path], 1.0)
+
+    def close(self, states: Index, controls: Index, algebraics: Index) -> None:
+        """Add the terminal cost and the boundary constraints, given the variables over time."""
+        model, boundary = self.model, self.model.boundary
+        if not model.has_ends:
+            return
+        kinds = states[:, : model.x.numel()], controls, algebraics[:, : model.z.numel()]
+        labels = ["the terminal objective", *(f"constraint '{name}'" for name in boundary.names)]
+        parts = [kind[[end]] for end in (0, -1) for kind in kinds]
+        term = self.term(Nodes(self.dynamics.ends, np.zeros((1, 0))), parts, labels)
+        rows = self.rows.add(Role.BOUNDARY, np.arange(len(boundary.names)), 1.0, boundary.limits)
+        term.feeds.add(np.append(0, rows), term.outputs[0], 1.0)
+
+    @property
+    def _equalities(self) -> Mask:
+        return np.array(self.model.limits.fixed)[self.model.path.limits]

@@ -1,0 +1,144 @@
+"""`Dynamics`: a model's equations with a copy of its states for each baseline.
+
+A baseline budget then needs nothing of a transcription but an index: at the start of each period,
+the baseline's states start from the variables of the controlled ones.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ...formulations.analysis.dae_index import incidence, newton
+from ...formulations.model import Model
+from ...simulation.trajectory import Trajectory
+from ...support.arrays import Array, Mask, locate, midpoints
+from ...support.symbolic import stack
+from .elements import Smooth
+
+
+class Dynamics:
+    """Functions of one node, whose variables are (states, controls, algebraic states, statics).
+
+    The slices `ode`, `rates`, `residuals` and `path` select among their outputs.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        states, algebraics = [model.x], [model.z]
+        ode, residuals, rates = [model.ode], [model.residuals], ca.SX(model.rates)
+        roots = [newton(model.residuals, model.z)]
+        for index, baseline in enumerate(model.baselines):
+            states.append(ca.SX.sym("baseline", model.x.numel()))
+            algebraics.append(ca.SX.sym("baseline", model.z.numel()))
+            copies = ca.substitute(
+                [model.ode, model.residuals, roots[0], model.rates],
+                [stack([model.x, model.z, model.u])],
+                [stack([states[-1], algebraics[-1], baseline.controls])],
+            )
+            for parts, copy in zip((ode, residuals, roots), copies, strict=False):
+                parts.append(copy)
+            for k, account in enumerate(model.accounts, start=1):
+                if account.baseline == index:
+                    rates[k] -= copies[3][k]
+        self.x, self.z, self._roots = stack(states), stack(algebraics), stack(roots)
+        self.local = stack([self.x, model.u, self.z, model.v])
+        self._output = stack([*ode, rates, *residuals, model.path.body])
+        self.copies = len(states)
+        self.states, self.controls, self.algebraics, self.statics = _slices(
+            self.x, model.u, self.z, model.v
+        )
+        self.ode, self.rates, self.residuals, self.path = _slices(
+            self.x, rates, self.z, model.path.body
+        )
+
+    @cached_property
+    def direct(self) -> Smooth:
+        """All outputs, with the algebraic states as given."""
+        return Smooth(self.local, self.model.tau, self.model.p, self._output)
+
+    @cached_property
+    def reduced(self) -> Smooth:
+        """All outputs, with the algebraic states solved for; those given are only a first guess."""
+        if not self.z.numel():
+            return self.direct
+        output = ca.substitute(self._output, self.z, self._roots)
+        return Smooth(self.local, self.model.tau, self.model.p, output)
+
+    @cached_property
+    def flow(self) -> Smooth:
+        """The rates of the states and of the integrals alone, as `reduced` has them."""
+        if not self.z.numel() and not self.model.path.names:
+            return self.direct
+        return Smooth(
+            self.local, self.model.tau, self.model.p, self.reduced.output[: self.rates.stop]
+        )
+
+    @cached_property
+    def ends(self) -> Smooth:
+        """The terminal cost and the boundary constraints, of `model.ends` but the parameters."""
+        model = self.model
+        output = stack([model.terminal, model.boundary.body])
+        return Smooth(stack(model.ends[:-1]), ca.SX(0, 1), model.p, output)
+
+    @cached_property
+    def at_ends(self) -> Mask:
+        """The states whose final values the terminal cost or a boundary constraint uses."""
+        return np.asarray(incidence(self.ends.output, self.model.x).sum(axis=0) > 0)
+
+    @cached_property
+    def path_uses(self) -> Mask:
+        """For each path constraint, which of the node's variables it uses, and lastly time."""
+        return incidence(self.model.path.body, stack([self.local, self.model.tau])).toarray() > 0
+
+    @property
+    def mixed(self) -> Mask:
+        """The path constraints that a control can move at once."""
+        return np.asarray(self.path_uses[:, self.controls.start : self.algebraics.stop].any(axis=1))
+
+    @property
+    def labels(self) -> list[str]:
+        """What to call each output in a message."""
+        model, count = self.model, self.model.x.numel()
+        ode, algebraic = (
+            model.equation_labels[:count],
+            [f"the equation of '{n}'" for n in model.names["implicit"]],
+        )
+        notes = [""] + [" on the baseline"] * (self.copies - 1)
+        return [
+            *(label + note for note in notes for label in ode),
+            *model.equation_labels[count:],
+            *(label + note for note in notes for label in algebraic),
+            *(f"constraint '{name}'" for name in model.path.names),
+        ]
+
+    def sample(self, path: Trajectory, tau: Array) -> Array:
+        """The node's variables along a path."""
+        statics = np.broadcast_to(path.statics, (*tau.shape, len(path.statics)))
+        return np.concatenate(
+            [path.states(tau), path.controls(tau), path.algebraics(tau), statics], -1
+        )
+
+    def restarts(self, breaks: Array) -> Mask:
+        """For each interval and state: whether it starts from the controlled state's value."""
+        flags = [np.zeros(len(breaks) - 1, dtype=bool)]
+        for baseline in self.model.baselines:
+            flags.append(np.diff(locate(baseline.grid, midpoints(breaks)), prepend=-1) > 0)
+        return np.repeat(np.column_stack(flags), self.model.x.numel(), axis=1)
+
+    def weights(self, prices: Array | None, tau: Array) -> Array:
+        """The weight of each integrand in the Hamiltonian: one, then each account's multiplier."""
+        columns, first = [np.ones(tau.shape)], 0
+        for account in self.model.accounts:
+            columns.append(
+                np.zeros(tau.shape) if prices is None else prices[first + locate(account.grid, tau)]
+            )
+            first += len(account.limits)
+        return np.stack(columns, axis=-1)
+
+
+def _slices(*parts: ca.SX) -> list[slice]:
+    stops = np.cumsum([part.numel() for part in parts]).tolist()
+    return [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]

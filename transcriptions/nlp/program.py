@@ -1,0 +1,142 @@
+"""`Program`: an unscaled NLP with exact sparse derivatives, at any parameter values.
+
+Its rows are a linear function of the variables plus weighted outputs of elements. Each derivative
+is the elements' own non-zeros times one sparse matrix, which is worked out once.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy.sparse import csc_array, csr_array, hstack
+
+from ...support.arrays import Array, Index
+from .assembly import Assembly
+from .elements import Pattern
+
+
+class _Scatter:
+    """Sums weighted source values into the non-zeros of a matrix, sorted by row."""
+
+    def __init__(
+        self, parts: list[tuple[Index, Index, Index, Array]], width: int, sources: int
+    ) -> None:
+        rows, columns, source, weights = (np.concatenate(p) for p in zip(*parts, strict=True))
+        keys = rows * width + columns
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+        self.pattern: Pattern = np.divmod(keys[firsts], width)
+        entries = (weights[order], source[order], np.append(firsts, len(keys)))
+        self.matrix = csr_array(entries, shape=(len(firsts), sources))
+
+
+class Program:
+    """Row 0 is the objective. `variables` and `rows` say what each index stands for."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self.model = assembly.model
+        self.variables, self.rows = assembly.variables.tags(), assembly.rows.tags()
+        self.terms = assembly.terms
+        self._linear = assembly.linear.arrays()
+        self._feeds = [term.feeds.arrays() for term in self.terms]
+        widths = [len(self.variables), *(term.outputs.size for term in self.terms)]
+        self._blocks = [
+            csr_array((values, (rows, columns)), shape=(len(self.rows), width))
+            for (rows, columns, values), width in zip(
+                [self._linear, *self._feeds], widths, strict=True
+            )
+        ]
+        self._weights = [block.T.tocsr() for block in self._blocks[1:]]
+
+    @property
+    def jacobian_pattern(self) -> Pattern:
+        return self._jacobian.pattern
+
+    @property
+    def hessian_pattern(self) -> Pattern:
+        """The lower triangle."""
+        return self._hessian.pattern
+
+    def values(self, x: Array, parameters: Array) -> Array:
+        total = self._blocks[0] @ x
+        for term, block in zip(self.terms, self._blocks[1:], strict=True):
+            total += block @ term.element.value(x[term.variables], parameters).ravel()
+        return np.asarray(total)
+
+    def jacobian(self, x: Array, parameters: Array) -> Array:
+        parts = [t.element.jacobian(x[t.variables], parameters).ravel() for t in self.terms]
+        return np.asarray(self._jacobian.matrix @ np.concatenate([[1.0], *parts]))
+
+    def hessian(self, x: Array, parameters: Array, multipliers: Array) -> Array:
+        parts = [
+            t.element.hessian(
+                x[t.variables], parameters, (w @ multipliers).reshape(t.outputs.shape)
+            )
+            for t, w in zip(self.terms, self._weights, strict=True)
+        ]
+        return np.asarray(self._hessian.matrix @ np.concatenate([part.ravel() for part in parts]))
+
+    def symbolic(self, x: ca.MX, parameters: ca.MX) -> ca.MX:
+        """The rows as one CasADi expression."""
+        parts = [x]
+        for term in self.terms:
+            count, width = term.variables.shape
+            local = ca.reshape(x[term.variables.ravel().tolist()], width, count)
+            parts.append(
+                ca.vec(term.element.function.map(count)(local, term.element.data.T, parameters))
+            )
+        matrix = csc_array(hstack(self._blocks))
+        matrix.sum_duplicates()
+        sparsity = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+        return ca.densify(ca.mtimes(ca.DM(sparsity, matrix.data), ca.vertcat(*parts)))
+
+    def first_nan(self, x: Array, parameters: Array) -> tuple[str, float] | None:
+        """What is not finite at `x`, a value or else a derivative, and at which normalised time."""
+        for derivative in (False, True):
+            for term in self.terms:
+                element, local = term.element, x[term.variables]
+                found = (element.jacobian if derivative else element.value)(local, parameters)
+                for copy, k in np.argwhere(~np.isfinite(found))[:1]:
+                    label = term.labels[element.jacobian_pattern[0][k] if derivative else k]
+                    tau = float(element.data[copy, 0]) if element.data.shape[1] else 1.0
+                    return "the derivative of " * derivative + label, tau
+        return None
+
+    @cached_property
+    def _jacobian(self) -> _Scatter:
+        rows, columns, values = self._linear
+        parts, offset = [(rows, columns, np.zeros(len(rows), np.intp), values)], 1
+        for term, (rows, fed, weights) in zip(self.terms, self._feeds, strict=True):
+            local_rows, local_columns = term.element.jacobian_pattern
+            copy, output = np.divmod(fed, len(term.labels))
+            # Pair each feed with every non-zero in the local row of its output.
+            counts = np.bincount(local_rows, minlength=len(term.labels))
+            each = counts[output]
+            feed = np.repeat(np.arange(len(fed)), each)
+            rank = (
+                np.arange(len(feed))
+                + ((np.cumsum(counts) - counts)[output] - np.cumsum(each) + each)[feed]
+            )
+            entry, copy = np.argsort(local_rows, kind="stable")[rank], copy[feed]
+            source = offset + copy * len(local_rows) + entry
+            parts.append(
+                (rows[feed], term.variables[copy, local_columns[entry]], source, weights[feed])
+            )
+            offset += len(term.variables) * len(local_rows)
+        return _Scatter(parts, len(self.variables), offset)
+
+    @cached_property
+    def _hessian(self) -> _Scatter:
+        parts, offset = [], 0
+        for term in self.terms:
+            local_rows, local_columns = term.element.hessian_pattern
+            first, second = term.variables[:, local_rows], term.variables[:, local_columns]
+            # Where two local variables are one and the same, both triangles land on the diagonal.
+            weights = np.where((first == second) & (local_rows != local_columns), 2.0, 1.0).ravel()
+            lower = np.maximum(first, second).ravel(), np.minimum(first, second).ravel()
+            parts.append((*lower, offset + np.arange(first.size), weights))
+            offset += first.size
+        return _Scatter(parts, len(self.variables), offset)

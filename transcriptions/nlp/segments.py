@@ -1,0 +1,45 @@
+"""A segment of a mesh interval on which the controls are straight lines.
+
+A segment's variables are its starting states, the controls at both ends of its control interval,
+its starting algebraic states, and the statics. Its data are its start, its width, and how far
+through the control interval it starts and ends. Integrating it gives its final states and its
+integrals.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ...formulations.model import Model
+from ...support.symbolic import stack
+from .dynamics import Dynamics
+from .elements import Smooth
+
+#: Keeps the first and last stage inside the segment, as data may jump at its ends.
+HAIR = 1e-13
+
+
+class SegmentSymbols:
+    """A segment's variables and data, and the node that they give part of the way through it."""
+
+    def __init__(self, model: Model) -> None:
+        self.dynamics = dynamics = model.derived(Dynamics)
+        self.first, self.last = (ca.SX.sym(name, model.u.numel()) for name in ("first", "last"))
+        self.local = stack([dynamics.x, self.first, self.last, dynamics.z, model.v])
+        self.data = ca.SX.sym("data", 4)
+
+    def node(self, states: ca.SX, share: ca.SX | float) -> tuple[ca.SX, ca.SX]:
+        """The node's variables and its time."""
+        start, width, begin, end = ca.vertsplit(self.data)
+        through = begin + share * (end - begin)
+        controls = (1 - through) * self.first + through * self.last
+        tau = start + HAIR + share * (width - 2 * HAIR)
+        return stack([states, controls, self.dynamics.z, self.dynamics.model.v]), tau
+
+
+def checkpoint(model: Model, first: int = 0) -> Smooth:
+    """The node at a segment's start, with its outputs from the `first` on."""
+    symbols = model.derived(SegmentSymbols)
+    dynamics = symbols.dynamics
+    output = dynamics.direct.value(*symbols.node(dynamics.x, 0.0), model.p)
+    return Smooth(symbols.local, symbols.data, model.p, output[first:, 0])

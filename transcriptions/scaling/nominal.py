@@ -1,0 +1,143 @@
+"""How large each variable can be expected to get, judged before any simulation."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ...formulations.instance import Instance
+from ...support.arrays import Array, Index
+from ..nlp.dynamics import Dynamics
+from .angles import turns
+from .scales import first_positive
+
+_MAGNITUDES = 10.0 ** np.arange(-18, 18.1, 0.5)
+_TIMES = np.array([0.13, 0.61])
+
+
+def resting_point(instance: Instance) -> Array:
+    """A node's variables at the start, with nothing done: guesses, else as near zero as allowed."""
+    model, copies = instance.model, instance.model.derived(Dynamics).copies
+
+    def nearest(kind: str, limits: tuple[Array, Array], default: Array | float) -> Array:
+        return np.clip(np.where(np.isnan(model.values[kind]), default, model.values[kind]), *limits)
+
+    states = nearest(
+        "state", instance.initial, _middle(*instance.initial, np.clip(0.0, *instance.final))
+    )
+    lower, upper = instance.bounds(model.static_limits)
+    inside = np.select(
+        [lower > 0, lower == 0, upper < 0, upper == 0], [2 * lower, 1, 2 * upper, -1]
+    )
+    for k in np.flatnonzero(inside == 0):
+        # Zero is no guess for a factor that switches the controls off, as a scaled final time does.
+        zeroed = ca.substitute(model.ode, model.v[k], 0)
+        inside[k] = ca.depends_on(model.ode, model.u) and not ca.depends_on(zeroed, model.u)
+    statics = nearest("variable", (lower, upper), _middle(lower, upper, inside))
+    if model.length is None and statics[0] <= model.start:
+        statics[0] = min(model.start + 1, upper[0])
+    controls = np.clip(0.0, *instance.bounds(model.control_limits))
+    algebraics = nearest("implicit", instance.bounds(model.implicit_limits), 1.0)
+    rest = np.concatenate([np.tile(states, copies), controls, np.tile(algebraics, copies), statics])
+    if model.length is None and np.isnan(model.values["variable"][0]):
+        natural = model.start + _natural_duration(instance, rest)
+        rest[-len(statics)] = np.clip(natural, lower[0], upper[0])
+    return rest
+
+
+@np.errstate(all="ignore")
+def _natural_duration(instance: Instance, rest: Array) -> float:
+    """The time in which the linearised dynamics move some state by its own size."""
+    dynamics, count = instance.model.derived(Dynamics), instance.model.x.numel()
+    duration, node = instance.duration(rest[dynamics.statics]), rest.copy()
+    lower, upper = instance.bounds(instance.model.control_limits)
+    node[dynamics.controls] = np.where(
+        np.isfinite(upper - lower), 0.3 * lower + 0.7 * upper, rest[dynamics.controls]
+    )
+    arguments = node, 0.0, instance.parameters
+    term = dynamics.reduced.value(*arguments).full()[:count, 0]
+    slope = dynamics.reduced.jacobian(*arguments).full()[:count, :count]
+    distance = np.abs(np.clip(rest[:count], *instance.final) - rest[:count])
+    scales = first_positive(distance, np.abs(rest[:count]), 1e300)
+    times = []
+    for power in (1, 2, 3):  # Taylor's terms, each on its own
+        times += [
+            (scales[k] / abs(term[k])) ** (1 / power) for k in range(count) if scales[k] < 1e300
+        ]
+        term = slope @ term / (power + 1)
+    usable = [time for time in times if 0 < time < np.inf]
+    return float(duration * min(usable, default=1.0))
+
+
+@np.errstate(invalid="ignore")
+def _middle(lower: Array, upper: Array, otherwise: Array) -> Array:
+    return np.where(np.isfinite(lower + upper), (lower + upper) / 2, otherwise)
+
+
+def _largest_finite(*limits: Array) -> Array:
+    return np.asarray(np.where(np.isfinite(limits), np.abs(limits), 0).max(axis=0))
+
+
+@np.errstate(all="ignore")
+def nominal_values(instance: Instance, rest: Array) -> Array:
+    """The size of each of a node's variables.
+
+    A control's is the smallest value that makes a difference: that changes some state by its own
+    size over the horizon, doubles the running cost, or uses up a budget. States that start and end
+    at zero get theirs in the same way, from the states that they drive.
+    """
+    model, dynamics = instance.model, instance.model.derived(Dynamics)
+    count = model.x.numel()
+    scales = np.abs(rest)
+    ends = np.where(
+        instance.final[0] == instance.final[1], instance.final[0], np.clip(0.0, *instance.final)
+    )
+    scales[:count] = np.maximum(scales[:count], np.abs(ends))
+    scales[dynamics.controls] = np.abs(np.nan_to_num(model.values["control"]))
+    radians = turns(instance) / (2 * np.pi)
+    scales[dynamics.controls] = np.where(radians > 0, radians, scales[dynamics.controls])
+    lower, upper = np.full(len(rest), -np.inf), np.full(len(rest), np.inf)
+    for part, limits in (
+        (slice(count), model.state_limits),
+        (dynamics.controls, model.control_limits),
+        (dynamics.statics, model.static_limits),
+    ):
+        lower[part], upper[part] = instance.bounds(limits)
+    direction = np.where(upper - rest >= rest - lower, 1.0, -1.0)
+    room = np.maximum(upper - rest, rest - lower)
+    allowance = [
+        np.mean(_largest_finite(*instance.bounds(a.limits)) / np.diff(a.grid))
+        for a in model.accounts
+    ]
+    base = dynamics.reduced.at(rest, _TIMES[:, None], instance.parameters)
+
+    def search(variables: Index) -> None:
+        yardstick = np.zeros(base.shape)
+        yardstick[:, :count] = (scales[:count] + np.abs(base[:, :count])) * (scales[:count] > 0)
+        yardstick[:, dynamics.rates] = np.append(0.0, allowance)
+        yardstick[:, dynamics.rates.start] = np.abs(base[:, dynamics.rates.start])
+        for k in variables:
+            steps = _MAGNITUDES[room[k] >= _MAGNITUDES]
+            nodes = np.tile(rest, (len(steps), 1, 1))
+            nodes[:, 0, k] += direction[k] * steps
+            change = np.abs(dynamics.reduced.at(nodes, _TIMES[:, None], instance.parameters) - base)
+            effect = np.nan_to_num(np.where(yardstick > 0, change / yardstick, 0), posinf=0).max(
+                axis=(1, 2), initial=0
+            )
+            for j in np.flatnonzero(effect >= 0.5)[:1]:
+                # Interpolating keeps the result in proportion to the variable's unit.
+                logs = np.log(np.maximum(effect[max(j - 1, 0) : j + 1], 1e-9))
+                scales[k] = 2 * np.exp(
+                    np.interp(np.log(0.5), logs, np.log(steps[max(j - 1, 0) : j + 1]))
+                )
+
+    decisions = np.r_[dynamics.controls, dynamics.statics]
+    for _ in range(4):
+        search(decisions[scales[decisions] == 0])
+        unknown = np.flatnonzero(scales[:count] == 0)
+        if not ((scales[decisions] == 0) & np.isinf(room[decisions])).any() or not unknown.size:
+            break
+        search(unknown)
+    scales = first_positive(np.minimum(scales, room + np.abs(rest)), room)
+    scales[dynamics.states] = np.tile(scales[:count], dynamics.copies)
+    return scales

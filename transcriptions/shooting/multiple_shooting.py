@@ -1,0 +1,211 @@
+"""Direct multiple shooting."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ...formulations.instance import Instance
+from ...formulations.model import Model
+from ...simulation.piecewise import Piecewise
+from ...simulation.rollout import Rollout
+from ...simulation.trajectory import SAMPLES, Trajectory
+from ...support.arrays import Array, Index, midpoints, spread, sum_by, whole_number
+from ...support.errors import ProblemError, unknown
+from ..mesh import Mesh, Shortfall
+from ..method import Method, Transcript
+from ..nlp.assembly import Assembly, Role
+from ..nlp.dynamics import Dynamics
+from ..nlp.elements import Element, Nodes
+from ..nlp.program import Program
+from ..nlp.segments import checkpoint
+from .cvodes import Cvodes
+from .runge_kutta import RungeKutta
+
+MAX_STEPS = 1_000
+#: Refinement takes no more steps an interval than this; it splits the intervals instead.
+_MOST_STEPS = 16
+_INTEGRATORS = ("rk4", "cvodes")
+_ENDS = np.array([0.0, 1.0])
+
+
+@dataclass(frozen=True)
+class MultipleShooting(Method):
+    """Each interval is integrated from its own starting state, under its own controls.
+
+    The `integrator` is "rk4", with `steps` steps an interval, or "cvodes" for stiff models.
+    Controls are straight lines that may jump between intervals, or constants if `control_degree`
+    is 0. Constraints are imposed at both ends and in the middle of each interval.
+    """
+
+    name: ClassVar[str] = "shooting"
+    coarse: ClassVar[int] = 25
+
+    steps: int = 4
+    integrator: str = "rk4"
+    control_degree: int = field(default=1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.steps, "steps", most=MAX_STEPS)
+        whole_number(self.control_degree, "control_degree", least=0, most=1)
+        if self.integrator not in _INTEGRATORS:
+            raise ProblemError(unknown("integrator", self.integrator, _INTEGRATORS))
+
+    @property
+    def order(self) -> int:
+        return self.steps
+
+    def assemble(self, instance: Instance, mesh: Mesh) -> Transcript:
+        return _Shooting(instance, mesh, self)
+
+    def nonzeros(self, model: Model, mesh: Mesh) -> int:
+        size = model.derived(Dynamics).local.numel() + model.u.numel()
+        return int(mesh.orders.sum()) * size**2
+
+    def refine(self, mesh: Mesh, shortfall: Shortfall) -> Mesh:
+        """Take more steps while most intervals need them; split for the rest, and for controls."""
+        cuts, cut = shortfall.cuts(mesh)
+        finer = (2 * shortfall.dynamics) ** (1 / 4) * (shortfall.dynamics > 1)
+        steps = int(mesh.orders[0])
+        if self.integrator == "rk4" and np.median(finer) > 1 and steps < _MOST_STEPS:
+            more = min(math.ceil(steps * min(np.median(finer), 4) / 2) * 2, _MOST_STEPS)
+            finer, steps = finer * steps / more, more
+        control = (2 * shortfall.controls) ** (1 / (2 + 2 * self.control_degree))
+        parts = np.ceil(np.maximum(finer, control * ((shortfall.controls > 1) & ~cut)))
+        return Mesh(mesh.points, np.full(len(mesh), steps)).split(
+            np.clip(parts, 1, 6).astype(np.intp), cuts
+        )
+
+    def steadier(self) -> MultipleShooting | None:
+        adaptive = self.intervals is None and self.integrator == "rk4"
+        return replace(self, integrator="cvodes") if adaptive else None
+
+    def stable_parts(self, mesh: Mesh, decay: Array) -> Index:
+        needed = np.ceil(mesh.widths * decay / (1.5 * mesh.orders)) * (self.integrator == "rk4")
+        return np.clip(needed, 1, 1_000).astype(np.intp)
+
+    def element(self, model: Model, steps: int, data: Array) -> Element:
+        if self.integrator == "cvodes":
+            return Cvodes(model, max(1e-13, min(1e-10, 1e-4 * self.tolerance)), data)
+        return RungeKutta(model, steps, data)
+
+
+class _Shooting(Transcript):
+    """An interval is one segment, or two if the path has limits to impose in its middle."""
+
+    def __init__(self, instance: Instance, mesh: Mesh, method: MultipleShooting) -> None:
+        self.mesh, self._method = mesh, method
+        model, halves = instance.model, 2 if instance.limits_path else 1
+        self._breaks = breaks = np.append(
+            mesh.points[:-1, None] + np.outer(mesh.widths, np.arange(halves) / halves), 1.0
+        )
+        owner, place = np.divmod(np.arange(len(breaks) - 1), halves)
+        data = np.column_stack([breaks[:-1], np.diff(breaks), place / halves, (place + 1) / halves])
+        self._steps = math.ceil(mesh.orders.max() / halves)
+        inside = spread(breaks, _ENDS)
+
+        build = Assembly(model)
+        dynamics = build.dynamics
+        states = build.states(np.append(0.0, inside[:, 1]))
+        starts = build.starts(states[:-1], breaks)
+        self._controls = build.lines(mesh.points, method.control_degree)
+        pairs = self._controls[owner].reshape(len(owner), -1)
+        self._algebraics = build.algebraics(inside[:, 0])
+        element = method.element(model, self._steps, data)
+        self._term = build.term(
+            element, [starts, pairs, self._algebraics], dynamics.labels[: dynamics.rates.stop]
+        )
+        self._defects, self._ends = build.defects(inside[:, 1]), states[1:]
+        build.linear.add(self._defects, self._ends, 1.0)
+        self._term.feeds.add(self._defects, self._term.outputs[:, dynamics.ode], -1.0)
+        build.integrate(self._term, midpoints(breaks), 1.0)
+        algebraics = self._algebraics
+        if model.path.names or dynamics.z.numel():
+            algebraics = self._constrain(build, starts, pairs, np.flatnonzero(place == halves - 1))
+        build.close(states, self._controls[[0, -1], [0, 1]], algebraics)
+        self.program = Program(build)
+
+    def _constrain(self, build: Assembly, starts: Index, pairs: Index, lasts: Index) -> Index:
+        """Impose constraints at the start of each segment and the end of each interval."""
+        data, dynamics = self._term.element.data, build.dynamics
+        closing = data[lasts] + np.outer(data[lasts, 1] - 2e-13, [1, 0, 0, 0])
+        closing[:, 2] = 1
+        order = np.argsort(np.concatenate([data[:, 0], closing[:, 0]]), kind="stable")
+        points = np.concatenate([data, closing])[order]
+        states, controls, algebraics = (
+            np.concatenate(pair)[order]
+            for pair in (
+                (starts, self._ends[lasts]),
+                (pairs, pairs[lasts]),
+                (self._algebraics, build.algebraics(closing[:, 0])),
+            )
+        )
+        element = Nodes(build.model.derived(checkpoint, dynamics.rates.stop), points)
+        term = build.term(
+            element, [states, controls, algebraics], dynamics.labels[dynamics.rates.stop :]
+        )
+        free = (points[:, 2] == 0) | ((points[:, 2] == 1) & (self._method.control_degree == 1))
+        build.constrain(term, points[:, 0] + 1e-13, free)
+        return algebraics
+
+    def sketch(self, instance: Instance, x: Array, multipliers: Array) -> Rollout:
+        return self.read(instance, x, multipliers, traced=self._method.integrator == "rk4")
+
+    def read(
+        self, instance: Instance, x: Array, multipliers: Array, traced: bool = True
+    ) -> Rollout:
+        """Unless they are `traced` through the segments, the states go straight."""
+        local, prices = x[self._term.variables], self.prices(multipliers)
+        dynamics = instance.model.derived(Dynamics)
+        weights = dynamics.weights(prices, midpoints(self._breaks))
+        final = -multipliers[self._defects]
+        if traced:
+            states, costates = self._trace(instance, local, final, weights)
+        else:
+            ends = local[:, : final.shape[1]], final
+            states, costates = (np.repeat(end[:, None], len(SAMPLES), axis=1) for end in ends)
+        # The trace takes other steps than the NLP did. Spreading the difference over the segment
+        # keeps the NLP's own values at the nodes, and so shows its errors to the check.
+        states += SAMPLES[:, None] * (x[self._ends] - states[:, -1])[:, None]
+        path = Trajectory(
+            Piecewise.through(self._breaks, SAMPLES, states),
+            Piecewise.lines(self.mesh.points, x[self._controls]).clipped(
+                *instance.bounds(instance.model.control_limits)
+            ),
+            Piecewise(self._breaks, x[self._algebraics][:, None]),
+            x[self.program.variables.of(Role.STATIC)],
+            Piecewise.through(self._breaks, SAMPLES, costates),
+            prices,
+        )
+        return Rollout(
+            path, self._term.element.value(local, instance.parameters)[:, dynamics.rates].copy()
+        )
+
+    def _trace(
+        self, instance: Instance, local: Array, final: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """States and costates inside the segments, by integrating from sample to sample."""
+        data, count = self._term.element.data, final.shape[1]
+        steps = math.ceil(self._steps * np.diff(SAMPLES).max())
+        states, pulls = [local[:, :count]], []
+        for begin, end in zip(SAMPLES, SAMPLES[1:], strict=False):
+            through = data[:, 2:3] + np.outer(data[:, 3] - data[:, 2], [begin, end])
+            part = np.column_stack(
+                [data[:, 0] + begin * data[:, 1], (end - begin) * data[:, 1], through]
+            )
+            element = self._method.element(instance.model, steps, part)
+            start = np.column_stack([states[-1], local[:, count:]])
+            states.append(element.value(start, instance.parameters)[:, :count])
+            rows, columns = element.jacobian_pattern
+            pulls.append(element.jacobian(start, instance.parameters)[:, columns < count])
+        rows, gather = rows[columns < count], columns[columns < count]
+        place = (np.arange(len(data))[:, None] * count + gather).ravel()
+        costates = [final]
+        for pull in reversed(pulls):
+            products = pull * np.column_stack([costates[-1], weights])[:, rows]
+            costates.append(sum_by(place, products, final.size).reshape(final.shape))
+        return np.stack(states, axis=1), np.stack(costates[::-1], axis=1)

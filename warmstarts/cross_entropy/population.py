@@ -1,0 +1,242 @@
+"""Simulate a population of policies, repairing each one to keep within the budgets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ...formulations.analysis.dae_index import incidence
+from ...simulation.budgets import budget_limits
+from ...simulation.trajectory import observer
+from ...support.arrays import Array, Index, locate, midpoints
+from ...support.symbolic import evaluate, stack
+from ...transcriptions.initial_guess import InitialGuesses
+from ...transcriptions.nlp.dynamics import Dynamics
+from ...transcriptions.scaling.scales import Scales
+from .kernel import PATH, SPENDING, Batch, Kernel, limited
+
+#: A breach of a limit below this share of its size does not count.
+_TOLERATED = 1e-5
+_MOST_TRIALS = 30
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Accounts that share their periods. They are repaired together, period by period."""
+
+    grid: Array
+    accounts: Index
+    #: Whether any of them depends on the states, and so needs a simulation to be known.
+    dynamic: bool
+
+
+class Population:
+    """Scores batches of policies. `scales` say what a breach of each limit is relative to."""
+
+    def __init__(
+        self, guesses: InitialGuesses, scales: Scales, threads: int, compiled: bool = True
+    ) -> None:
+        instance, rest = guesses.instance, guesses.rest
+        self.instance, self._scales, self._threads = instance, scales, threads
+        model, dynamics = instance.model, instance.model.derived(Dynamics)
+        self._roots = rest[dynamics.algebraics][: model.z.numel()]
+        self._bounds = [side[:, None] for side in instance.bounds(model.control_limits)]
+        self._rest = rest[dynamics.controls, None]
+        self._uses = incidence(model.rates, model.u).toarray()[1:] > 0
+        dynamic = incidence(model.rates, stack([model.x, model.z])).toarray()[1:].any(axis=1)
+        self._uses[~self._uses.any(axis=1)] = True  # it is spent through the states alone
+        # Scaling cannot balance a signed sum, but by shrinking it to nothing; a shift can.
+        signed = ((self._bounds[0] < self._rest) & (self._rest < self._bounds[1]))[:, 0]
+        self._shifted = np.array(
+            [
+                signed[uses].all() and ca.depends_on(rate, model.u) and ca.is_linear(rate, model.u)
+                for uses, rate in zip(self._uses, ca.vertsplit(model.rates)[1:], strict=True)
+            ],
+            dtype=bool,
+        )
+        self._shifts = guesses.nominal[dynamics.controls]
+        grids = {
+            a.grid.tobytes(): a.grid for a in sorted(model.accounts, key=lambda a: len(a.grid))
+        }
+        members = [
+            np.flatnonzero([a.grid.tobytes() == key for a in model.accounts]) for key in grids
+        ]
+        self._groups = [
+            _Group(
+                grid,
+                k,
+                bool(dynamic[k].any()) or any(model.accounts[j].baseline is not None for j in k),
+            )
+            for grid, k in zip(grids.values(), members, strict=True)
+        ]
+        self._limits = budget_limits(instance)
+        self._firsts = np.cumsum([0, *(len(a.limits) for a in model.accounts)])
+
+        count = model.x.numel()
+        lower, upper = instance.bounds(limited(model)[1])
+        size = np.concatenate(
+            [
+                scales.states.max(axis=0)[:count],
+                scales.algebraics.max(axis=0)[: model.z.numel()],
+                scales.path,
+            ]
+        )
+        # The guess may hardly move a state that has to swing out and back to meet a final value.
+        swings = np.maximum(size[:count], guesses.nominal[:count] * ~instance.nonnegative)
+        self._end_sizes = np.append(swings, scales.boundary)
+        # A state that cannot turn negative needs watching only at the end, for a run that blew up.
+        lower[:count][instance.nonnegative & (lower[:count] <= 0)] = -np.inf
+        watched = tuple(np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist())
+        self.constants = np.concatenate([instance.parameters, lower, upper, size])
+        kinds = [PATH, *range(len(model.baselines))] + [SPENDING] * any(
+            not g.dynamic for g in self._groups
+        )
+        self.kernels = {kind: model.derived(Kernel, kind, watched, compiled) for kind in kinds}
+
+    @np.errstate(all="ignore")
+    def score(self, batch: Batch, start: Array, accuracy: float) -> tuple[Array, Array]:
+        """The objective and the breach of limits of each sample, after repairing `batch` in place
+        until its budgets hold to the relative `accuracy`.
+        """
+        state = self._consistent(batch, start)
+        spent = np.zeros((self._firsts[-1], start.shape[1]))
+        for group in self._groups * (2 if len(self._groups) > 1 else 1):
+            result = self._walk(batch, state, group, spent, accuracy)
+        if len(self._groups) > 1:  # a later repair may have undone an earlier one
+            for group in self._groups:
+                result = self._walk(batch, state, group, spent, np.inf)
+        if not self._groups or not self._groups[-1].dynamic:
+            result = self.kernels[PATH](batch, state, self._threads)
+        final, totals = result
+        terminal, breach = self._ends(batch, state, final)
+        lower, upper = (side[:, None] for side in self._limits)
+        over = (
+            np.maximum(lower - spent, spent - upper).clip(0) / self._scales.budgets[:, None]
+        ).max(axis=0, initial=0)
+        breach += totals[-1] + np.maximum(over - 2 * accuracy, 0)
+        return totals[0] + terminal, np.maximum(breach - _TOLERATED, 0)
+
+    def _consistent(self, batch: Batch, start: Array) -> Array:
+        """The states at the start, with the algebraic states that go with them."""
+        roots = np.tile(self._roots, (start.shape[1], 1))
+        for _ in range(8 * bool(roots.size)):
+            arguments = (
+                np.zeros(1),
+                start.T,
+                batch.controls[0, 0].T,
+                roots,
+                batch.statics.T,
+                self.instance.parameters,
+            )
+            roots = evaluate(self.instance.model.derived(observer), *arguments)[0]
+        return np.ascontiguousarray(np.concatenate([start, roots.T]))
+
+    def _ends(self, batch: Batch, first: Array, last: Array) -> tuple[Array, Array]:
+        instance, model, count = self.instance, self.instance.model, self.instance.model.x.numel()
+        parts = [
+            first[:count],
+            batch.controls[0, 0],
+            first[count:],
+            last[:count],
+            batch.controls[-1, -1],
+            last[count:],
+            batch.statics,
+        ]
+        values = model.derived(Dynamics).ends.at(
+            np.concatenate(parts).T, np.zeros(0), instance.parameters
+        )
+        lower, upper = (
+            np.concatenate(sides)
+            for sides in zip(instance.final, instance.bounds(model.boundary.limits), strict=True)
+        )
+        lower[:count] = np.where(instance.nonnegative, np.maximum(lower[:count], 0), lower[:count])
+        found = np.column_stack([last[:count].T, values[:, 1:]])
+        # A sum of misses would have creases, in which independent draws stall.
+        misses = np.maximum(lower - found, found - upper).clip(0) / self._end_sizes
+        return values[:, 0], np.linalg.norm(misses, axis=1)
+
+    def _walk(
+        self, batch: Batch, state: Array, group: _Group, spent: Array, accuracy: float
+    ) -> tuple[Array, Array]:
+        """Repair each period in turn. For a dynamic group, returns the end of the whole run."""
+        edges = np.searchsorted(midpoints(batch.breaks), group.grid)
+        held = [
+            None if grid is None else locate(grid, midpoints(batch.breaks))
+            for grid in self.instance.model.holds
+        ]
+        totals = np.zeros(1)
+        for period, (first, last) in enumerate(zip(edges, edges[1:], strict=False)):
+            rows = self._firsts[group.accounts] + period
+            # A held control that began before this period cannot be changed in it.
+            spans = [slice(first, last) if k is None else _own_pieces(k, first, last) for k in held]
+            state, found, spent[rows] = self._repair(
+                batch, (first, last), spans, state, group, rows, accuracy
+            )
+            totals = totals + found
+        return state, totals
+
+    def _repair(
+        self,
+        batch: Batch,
+        pieces: tuple[int, int],
+        spans: list[slice],
+        state: Array,
+        group: _Group,
+        rows: Index,
+        accuracy: float,
+    ) -> tuple[Array, Array, Array]:
+        """Scale each account's controls about rest, or shift them, by the secant method."""
+        part, accounts = batch.between(*pieces), self.instance.model.accounts
+        kernel = self.kernels[PATH if group.dynamic else SPENDING]
+        credit = np.zeros((len(rows), state.shape[1]))
+        for index in {accounts[k].baseline for k in group.accounts} - {None}:
+            charged = np.array([accounts[k].baseline == index for k in group.accounts])
+            credit[charged] = self.kernels[int(index or 0)](part, state, self._threads)[1][
+                1 + group.accounts[charged]
+            ]
+        lower, upper = (side[rows, None] for side in self._limits)
+        slack = accuracy * self._scales.budgets[rows, None]
+        drawn = [batch.controls[span, :, k] - self._rest[k] for k, span in enumerate(spans)]
+        factor, shifted = np.ones(credit.shape), self._shifted[group.accounts]
+        before, earlier = np.zeros(credit.shape), np.zeros(credit.shape)
+        for trial in range(_MOST_TRIALS):
+            final, totals = kernel(part, state, self._threads)
+            spent = totals[1 + group.accounts] - credit
+            if trial == 0:
+                aim = np.clip(spent, lower, upper)
+                # Aiming just inside an inequality keeps it in spite of the remaining error.
+                aim += (
+                    np.sign(aim - spent) * np.where(np.isfinite(slack), slack, 0) * (lower < upper)
+                )
+            off = np.abs(spent - aim) > slack
+            if not off.any() or trial == _MOST_TRIALS - 1:
+                break
+            # The first step takes spending to be in proportion to the controls.
+            step = np.nan_to_num(
+                (aim - spent) * (factor - before) / (spent - earlier),
+                nan=0,
+                posinf=np.inf,
+                neginf=-np.inf,
+            )
+            before, earlier = np.where(off, factor, before), np.where(off, spent, earlier)
+            scaled = np.clip(factor + step, factor / 1e3, 30 * factor)
+            moved = factor + (step.clip(-1e3, 1e3) if trial else 0.1)
+            factor = np.where(off, np.where(shifted[:, None], moved, scaled), factor)
+            for k, span in enumerate(spans):
+                uses = self._uses[group.accounts, k]
+                shift = self._shifts[k] * (factor[uses & shifted] - 1).sum(axis=0)
+                repaired = self._rest[k] + drawn[k] * factor[uses & ~shifted].prod(axis=0) + shift
+                np.clip(
+                    repaired, self._bounds[0][k], self._bounds[1][k], out=batch.controls[span, :, k]
+                )
+            if trial >= 6 and off.any(axis=0).mean() < 0.05:
+                slack = np.full(slack.shape, np.inf)  # the few that are left will rank last
+        return final, totals, spent
+
+
+def _own_pieces(periods: Index, first: int, last: int) -> slice:
+    """The pieces of those hold periods that begin among the pieces from `first` to `last`."""
+    begun = first > 0 and periods[first - 1] == periods[first]
+    return slice(*np.searchsorted(periods, [periods[first] + begun, periods[last - 1] + 1]))

@@ -1,0 +1,6 @@
+"""Other programs' results as warm starts.
+
+Start with `reader.py`, which tells the formats apart. A format's reader, in `text_tables.py` or
+`array_files.py`, only has to return `Column`s. `headings.py` and `series.py` match those to a
+problem.
+"""

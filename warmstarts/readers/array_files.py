@@ -1,0 +1,150 @@
+"""Named arrays: JSON, NumPy's .npz, MATLAB's .mat, and Octave's text format."""
+
+from __future__ import annotations
+
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...support.arrays import Array
+from ...support.errors import InputError
+from .columns import MAX_BYTES, Column
+
+_MOST_UNPACKED = 4 * MAX_BYTES
+_COSTATES = ("costate", "costates", "adjoint", "adjoints", "lambda")
+
+
+def _numbers(name: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value() if callable(value) else value)
+        if array.dtype.kind in "cb":
+            raise TypeError
+        return np.squeeze(array.astype(float))
+    except (
+        TypeError,
+        ValueError,
+        OverflowError,
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        MemoryError,
+    ):
+        raise InputError(
+            f"'{name}' is not an array of real numbers with rows of one length"
+        ) from None
+
+
+def _flattened(content: Mapping[str, Any], prefix: str = "", depth: int = 0) -> Iterator[Column]:
+    """Names in nested objects count as if they were at the top, but for those under "costates"."""
+    for name, value in content.items():
+        if isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
+            value = {
+                key: [row.get(key) for row in value]
+                for key in dict.fromkeys(k for row in value for k in row)
+            }
+            yield from _flattened(value, prefix, depth + 1)
+        elif isinstance(value, Mapping) and value and all(key.isdigit() for key in value):  # pandas
+            yield Column(prefix + name, partial(_numbers, name, list(value.values())))
+        elif isinstance(value, Mapping) and depth < 5:
+            yield from _flattened(
+                value, "costate_" if name.lower() in _COSTATES else prefix, depth + 1
+            )
+        else:
+            yield Column(prefix + name, partial(_numbers, name, value))
+
+
+def json_columns(content: Any) -> list[Column]:
+    """An object of arrays, a list of records, or an object of "columns" and "data"."""
+    if isinstance(content, dict) and isinstance(content.get("columns"), list) and "data" in content:
+        table = np.atleast_2d(_numbers("data", content["data"]))
+        if table.shape[1] != len(content["columns"]):
+            raise InputError("its 'data' do not have a value for each of its 'columns'")
+        content = dict(zip(map(str, content["columns"]), table.T, strict=True))
+    return list(_flattened(content if isinstance(content, dict) else {"": content}))
+
+
+def npy_columns(data: bytes) -> list[Column]:
+    return list(_flattened({"": partial(np.load, io.BytesIO(data), allow_pickle=False)}))
+
+
+def npz_columns(data: bytes) -> list[Column]:
+    try:
+        if (
+            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > _MOST_UNPACKED
+        ):
+            raise InputError(
+                f"it unpacks to more than {_MOST_UNPACKED >> 20} MiB, which is the limit"
+            )
+        archive = np.load(io.BytesIO(data), allow_pickle=False)
+    except zipfile.BadZipFile as error:
+        raise InputError(f"it is not a valid .npz file ({error})") from None
+    if "[Content_Types].xml" in archive.files or "mimetype" in archive.files:
+        raise InputError("it is a spreadsheet's own file. Save the sheet as CSV")
+    return list(_flattened({name: partial(archive.__getitem__, name) for name in archive.files}))
+
+
+def _refuse_mat_bomb(data: bytes) -> None:
+    """Each top-level element of a version 5 file is a type, a length and maybe compressed bytes."""
+    order: Any = "little" if data[126:128] == b"IM" else "big"
+    at, room = 128, _MOST_UNPACKED
+    while data.startswith(b"MATLAB") and at + 8 <= len(data):
+        kind, length = (int.from_bytes(data[k : k + 4], order) for k in (at, at + 4))
+        if kind == 15:
+            room -= len(zlib.decompressobj().decompress(data[at + 8 : at + 8 + length], room + 1))
+        if room < 0:
+            raise InputError(
+                f"it unpacks to more than {_MOST_UNPACKED >> 20} MiB, which is the limit"
+            )
+        at += 8 + length
+
+
+def mat_columns(data: bytes) -> list[Column]:
+    from scipy.io import loadmat
+
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF", b"Octave-1")):
+        raise InputError("it is in HDF5 or Octave's binary format. Save it with the option -v7")
+    try:
+        _refuse_mat_bomb(data)
+        content = loadmat(io.BytesIO(data), simplify_cells=True)
+    except InputError:
+        raise
+    except Exception as error:  # SciPy raises many kinds
+        raise InputError(f"it is not a valid .mat file ({error})") from None
+    return list(
+        _flattened({name: value for name, value in content.items() if not name.startswith("__")})
+    )
+
+
+def is_octave_text(text: str) -> bool:
+    return bool(re.search(r"^# name: .*\n# type: ", text[:2_000], re.MULTILINE))
+
+
+def octave_columns(text: str) -> list[Column]:
+    """What Octave's `save` writes by default. The fields of a struct count as variables."""
+    content: dict[str, Any] = {}
+    for block in re.split(r"^# name: ", text, flags=re.MULTILINE)[1:]:
+        name, *lines = block.split("\n")
+        rows = [
+            line.replace("NA", "nan").split()
+            for line in lines
+            if line.strip() and not line.startswith("#")
+        ]
+        if "range" in lines[0]:
+            content[name.strip()] = partial(_range, rows)
+        elif "matrix" in lines[0] or lines[0].endswith("scalar"):
+            content[name.strip()] = rows
+    return list(_flattened(content))
+
+
+def _range(rows: list[list[str]]) -> Array:
+    ((start, stop, step),) = np.array(rows, dtype=float)
+    if not 0 <= (stop - start) < abs(step) * MAX_BYTES:
+        raise ValueError
+    return start + step * np.arange(int((stop - start) / step + 1e-9) + 1)

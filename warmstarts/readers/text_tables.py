@@ -1,0 +1,198 @@
+"""Tables in text: CSV, TSV, or columns apart by spaces, with one variable a column or a row."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import zip_longest
+
+import numpy as np
+
+from ...support.arrays import Array
+from ...support.errors import InputError
+from . import numerals
+from .columns import MAX_TIMES, Column
+
+#: Tried in this order, as a comma may also be a decimal mark, and a space part of a name.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+#: A spreadsheet's error values, such as #N/A, do not start comments.
+_COMMENT = re.compile(r"(?!\s*#[A-Z/0]+([!?]|/A))\s*(#|%|//)+\s*")
+#: A line's number and its cells.
+_Row = tuple[int, list[str]]
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":  # a unit in brackets stays with its name
+        cells = re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]\d][^)\]]*[)\]])?', line)
+        return [cell.strip('"') for cell in cells]
+    try:
+        cells = [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
+    except csv.Error:
+        return [line]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(cells: Sequence[str]) -> bool:
+    return any(map(numerals.is_number, cells)) and all(
+        numerals.is_number(c) or numerals.is_missing(c) for c in cells
+    )
+
+
+def _delimiter(lines: list[tuple[int, str]]) -> str:
+    """The first that splits most lines into several cells, of which some are numbers."""
+    sample = [line for _, line in lines[-200:] if not _COMMENT.match(line)]
+
+    def fits(delimiter: str) -> float:
+        rows = [_cells(line[:2_000], delimiter) for line in sample]
+        clean = [
+            len(row) > 1
+            and 2 * sum(map(numerals.is_number, row)) >= len(row) - 1
+            and any(map(numerals.is_number, row))
+            for row in rows
+        ]
+        return sum(clean)
+
+    scores = [fits(delimiter) for delimiter in _DELIMITERS]
+    # With decimal commas and spaces between the columns, commas split the lines too, but badly.
+    spaced = any(re.search(r"\d,\d+ +[-+\d]", line) for line in sample) and scores[-1] >= scores[-2]
+    best = next(
+        d for d, score in zip(_DELIMITERS, scores, strict=True) if score >= 0.9 * max(scores)
+    )
+    return " " if best == "," and spaced else best
+
+
+def read_text_table(
+    text: str, is_known: Callable[[str], bool], decimal: str | None
+) -> list[Column]:
+    """The columns of a table. With no header, their names are empty."""
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip(' \t;,|"\u00a0')
+    ]
+    if len(lines) > MAX_TIMES + 100:
+        raise InputError(f"it has more than {MAX_TIMES:,} rows, which is the limit")
+    delimiter = _delimiter(lines)
+    rows = [
+        (number, _cells(_COMMENT.sub("", line, 1) if _COMMENT.match(line) else line, delimiter))
+        for number, line in lines
+    ]
+    comments = {number for number, line in lines if _COMMENT.match(line)}
+    body = [row for row in rows if row[0] not in comments and row[1]]
+    mark = (
+        decimal
+        or numerals.decimal_mark(cell for _, cells in body for cell in cells)
+        or (
+            ","
+            if delimiter == ";"
+            and not any("." in c and numerals.is_number(c) for _, cells in body for c in cells)
+            else None
+        )
+    )
+
+    across = [(n, cells) for n, cells in body if is_known(cells[0]) and _is_data(cells[1:])]
+    headers = [(n, cells) for n, cells in rows if sum(map(is_known, cells)) >= 2]
+    if len(across) >= 2 and not headers:
+        named = [(n, cells) for n, cells in body if n >= across[0][0] or _is_data(cells[1:])]
+        return [
+            _column(cells[0], [(n, cell) for cell in cells[1:]], mark, across=True)
+            for n, cells in named
+        ]
+
+    first = next((n for n, cells in body if len(cells) > 1 and _is_data(cells)), None)
+    if first is not None and not headers:
+        headers = _split_otherwise(lines, first, len(dict(body)[first]), is_known)
+    if headers and (first is None or headers[0][0] < first):
+        start, header = max(
+            (row for row in headers if first is None or row[0] < first),
+            key=lambda row: (sum(map(is_known, row[1])), row[0]),
+        )
+    elif first is None:
+        raise InputError("it holds no table of numbers, and is not plain JSON")
+    else:
+        above = [row for row in rows if row[0] < first and len(row[1]) == len(dict(body)[first])]
+        start, header = (
+            above[-1]
+            if above and (above[-1][0] not in comments or any(map(is_known, above[-1][1])))
+            else (first - 1, [])
+        )
+    data = [(n, cells) for n, cells in body if n > start and cells != header]
+    while data and not any(map(numerals.is_number, data[0][1])):  # a row of units, or a rule
+        data.pop(0)
+    while data and len(data[-1][1]) == 1 and not numerals.is_number(data[-1][1][0]):  # a footnote
+        data.pop()
+    return _columns(header, data, mark, delimiter)
+
+
+def _split_otherwise(
+    lines: list[tuple[int, str]], first: int, width: int, is_known: Callable[[str], bool]
+) -> list[_Row]:
+    """Headers with another delimiter than their data, as `numpy.savetxt` lets people write them."""
+    found = [
+        (number, _cells(line.lstrip("#%/ "), delimiter))
+        for number, line in lines[:200]
+        if number < first
+        for delimiter in _DELIMITERS
+    ]
+    return [
+        (n, cells) for n, cells in found if len(cells) == width and sum(map(is_known, cells)) >= 2
+    ]
+
+
+def _columns(header: list[str], data: list[_Row], mark: str | None, delimiter: str) -> list[Column]:
+    if not data:
+        raise InputError("it has a header but no rows of numbers")
+    usual = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
+    if header and usual == len(header) + 1 and _is_counter([cells[0] for _, cells in data]):
+        header = ["", *header]  # R numbers the rows, and gives that column no heading
+    width = len(header) or usual
+    for number, cells in data:
+        if len(cells) > width or (delimiter == " " and len(cells) < width):
+            hint = " Decimal commas need another delimiter, such as a semicolon." * (
+                delimiter == ","
+            )
+            raise InputError(
+                f"line {number} has {len(cells)} values where {width} are expected.{hint}".rstrip(
+                    "."
+                )
+            )
+    lines = [number for number, _ in data]
+    table = zip_longest(*(cells for _, cells in data), fillvalue="")
+    return [
+        _column(name, list(zip(lines, cells or [""] * len(lines), strict=True)), mark)
+        for name, cells in zip_longest(header or [""] * width, table)
+    ]
+
+
+def _is_counter(cells: list[str]) -> bool:
+    return cells == [str(k + 1) for k in range(len(cells))]
+
+
+def _column(
+    name: str, cells: list[tuple[int, str]], mark: str | None, across: bool = False
+) -> Column:
+    def place(k: int) -> str:
+        return f"line {cells[k][0]}" + f", value {k + 1}" * across
+
+    return Column(name, partial(_numbers, name, cells, mark, place), place)
+
+
+def _numbers(
+    name: str, cells: list[tuple[int, str]], mark: str | None, place: Callable[[int], str]
+) -> Array:
+    values = np.empty(len(cells))
+    for k, (_, cell) in enumerate(cells):
+        try:
+            values[k] = numerals.parse(cell, mark)
+        except ValueError as reason:
+            under = f" under '{name}'" * bool(name)
+            raise InputError(f"{place(k)}: {cell[:40]!r}{under} {reason}") from None
+    return values
