@@ -16,6 +16,20 @@ Index: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 #: A CasADi SX expression, a number, or a list of either.
 Expression: TypeAlias = Any
+#: How far inside an interval of normalised time a point is kept, so that data that jump at an end
+#: are read on the interval's own side. It is well above rounding and far below `MERGE_GAP`.
+HAIR = 1e-13
+#: Grid points closer than this in normalised time are merged. They come from different roundings of
+#: one time, and would leave an interval too short to integrate or differentiate on.
+MERGE_GAP = 1e-10
+#: Two times that a user gives count as equal if they differ by less than this share of the span in
+#: question, so that 3 * 0.1 matches 0.3.
+TIME_SLACK = 1e-9
+#: Added to a denominator that may be exactly zero. It is too small to change any other.
+TINY = 1e-300
+#: The range of random values at which an expression is probed. It avoids 0 and 1, where terms
+#: vanish, and lies in the domain of log, sqrt and asin.
+GENERIC_RANGE = (0.3, 0.9)
 
 
 def refuse_masked(value: object, what: str) -> None:
@@ -68,7 +82,7 @@ def whole_number(value: object, what: str, least: int = 1, most: float = math.in
     return int(value)
 
 
-def merge_points(*grids: Array, gap: float = 1e-10) -> Array:
+def merge_points(*grids: Array, gap: float = MERGE_GAP) -> Array:
     """The sorted union of grids on [0, 1], without points that differ by rounding alone."""
     points = np.sort(np.concatenate(grids))
     inner = points[(points > gap) & (points < 1 - gap)]
@@ -93,8 +107,8 @@ def midpoints(breaks: Array) -> Array:
 def spread(breaks: Array, unit: Array) -> Array:
     """Points `unit` of [0, 1] placed in each interval: shape (intervals, points).
 
-    They stay a hair inside, so that data that jump at a break are read on the right side.
+    They stay `HAIR` inside, so that data that jump at a break are read on the interval's own side.
     """
     width = np.diff(breaks)[:, None]
-    hair = np.minimum(1e-13, width / 4)
+    hair = np.minimum(HAIR, width / 4)
     return breaks[:-1, None] + np.clip(width * unit, hair, width - hair)

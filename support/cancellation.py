@@ -10,14 +10,14 @@ _CHECK: ContextVar[Callable[[], None] | None] = ContextVar("deadline", default=N
 
 
 def check_cancelled() -> None:
-    """Long loops call this often. It raises whatever the check in force raises."""
+    """Call the check that `cancellable` set, which raises to stop. Long loops call this often."""
     if (check := _CHECK.get()) is not None:
         check()
 
 
 @contextmanager
 def cancellable(check: Callable[[], None] | None) -> Iterator[None]:
-    """Put `check` in force, or none at all."""
+    """Within the block, make `check_cancelled` call `check`. None turns checking off."""
     token = _CHECK.set(check)
     try:
         yield

@@ -17,7 +17,13 @@ from .errors import InputError, OcpkitWarning
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+#: A spreadsheet takes a cell that starts with one of these for a formula, and runs it.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+#: File systems allow about 255 bytes in a name, and callers add their own parts to a stem.
+_LONGEST_STEM = 80
+#: The largest TOML file that is read, in bytes. Settings take far less than this 1 MiB, so a larger
+#: file is the wrong file.
+_TOML_LIMIT = 2**20
 
 
 @contextmanager
@@ -61,7 +67,7 @@ def _as_text(cell: object) -> object:
 
 def file_stem(name: str) -> str:
     """A user's name for something, made safe as part of a file name."""
-    return re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII).strip("._-")[:80] or "problem"
+    return re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII).strip("._-")[:_LONGEST_STEM] or "problem"
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -77,7 +83,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return data
 
 
-def read_toml(path: PathLike, limit: int = 2**20) -> dict[str, Any]:
+def read_toml(path: PathLike, limit: int = _TOML_LIMIT) -> dict[str, Any]:
     data = read_bytes(path, limit)
     try:
         data.decode(_encoding(data))
@@ -102,7 +108,11 @@ def _encoding(data: bytes) -> str:
 
 
 def decode(data: bytes) -> str:
-    """Text from bytes: by its byte-order mark, else UTF-16 by its zeros, UTF-8, or Windows-1252."""
+    """Decode a text file whose encoding is not known, and make its line endings Unix ones.
+
+    A byte-order mark decides. Without one, a zero among the first two bytes means UTF-16, and
+    anything else UTF-8. If that fails, the text is read as Windows-1252.
+    """
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:

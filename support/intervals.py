@@ -38,7 +38,7 @@ def quotient(a: Interval, b: Interval) -> Interval:
 
 
 def _product(a: Interval, b: Interval) -> Interval:
-    """Zero times infinity counts as zero."""
+    """Bounds on a * b, in which zero times infinity counts as zero."""
     p, q, r, s = (np.multiply(x, y) for x in a for y in b)
     low, high = np.fmin(np.fmin(p, q), np.fmin(r, s)), np.fmax(np.fmax(p, q), np.fmax(r, s))
     return np.where(low == low, low, 0.0), np.where(high == high, high, 0.0)
@@ -58,7 +58,7 @@ def _magnitude(a: Interval) -> Interval:
 
 
 def _power(a: Interval, b: Interval) -> Interval:
-    """A negative base is allowed where the exponent is a whole number."""
+    """Bounds on a ** b. A negative base is allowed where the exponent is a whole number."""
     whole = (b[0] == b[1]) & (np.mod(b[0], 1) == 0)
     corners = [np.power(base, exponent) for base in _magnitude(a) for exponent in b]
     low, high = np.min(np.broadcast_arrays(*corners), 0), np.max(np.broadcast_arrays(*corners), 0)
@@ -81,7 +81,7 @@ def _cosine(a: Interval) -> Interval:
 
 
 def _remainder(a: Interval, b: Interval, rounded: Callable[[Any], Any]) -> Interval:
-    """A - b * rounded(a / b)."""
+    """Bounds on a - b * rounded(a / b)."""
     low, high = quotient(a, b)
     return difference(a, _product(b, (rounded(low), rounded(high))))
 
@@ -106,7 +106,7 @@ def _if_else_zero(condition: Interval, value: Interval) -> Interval:
 
 
 def _at_both_ends(function: Callable[..., Any], *operands: Interval) -> Interval:
-    """For a function that rises with each of its operands."""
+    """Bounds on a function that rises with each operand: its values at their two ends."""
     return function(*(a[0] for a in operands)), function(*(a[1] for a in operands))
 
 

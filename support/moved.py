@@ -54,7 +54,7 @@ def old_names(module: str) -> Callable[[str], Any]:
 
 
 class _OldModules(MetaPathFinder, Loader):
-    """Python asks this last, when it has found no file for a module."""
+    """Makes the modules in `MOVED`. Python asks it last, when it has found no file for one."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None

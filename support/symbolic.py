@@ -18,7 +18,7 @@ def stack(parts: Iterable[ca.SX]) -> ca.SX:
     """One dense column, which may be empty."""
     items = list(parts)
     if len(items) == 1 and isinstance(items[0], ca.SX) and items[0].is_column():
-        joined = ca.SX(items[0])  # calls into CasADi are much of a small problem's time
+        joined = ca.SX(items[0])  # skips vertcat, as calls into CasADi dominate small problems
     else:
         joined = ca.vertcat(_EMPTY, *items) if items else ca.SX(_EMPTY)
     return joined if joined.is_dense() else ca.densify(joined)
@@ -30,7 +30,11 @@ def make_function(name: str, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) 
 
 
 class Mapped:
-    """`function` at `count` points, one a row. Each call overwrites the outputs of the last."""
+    """Evaluates `function` at `count` points at once, with one row of each array for each point.
+
+    CasADi reads `inputs` and writes `outputs` in place, so each call overwrites the last one's
+    outputs. A hot loop can fill `inputs` itself and call `run`.
+    """
 
     def __init__(self, function: ca.Function, count: int = 1) -> None:
         self.inputs = [np.zeros((count, function.nnz_in(k))) for k in range(function.n_in())]
@@ -54,7 +58,7 @@ class Mapped:
             failed = self._buffer.ret()
         except RuntimeError:
             failed = True
-        if failed:  # as an integrator can
+        if failed:  # a function that contains an integrator can fail
             for output in self.outputs:
                 output[...] = np.nan
         return self.outputs
