@@ -11,11 +11,29 @@ import casadi as ca
 from ..support.arrays import Array, Expression
 
 Kind = Literal["state", "control", "algebraic", "variable", "parameter", "table", "output"]
+#: How many levels of two limits CasADi compares to tell that they are equal. `equals=` gives both
+#: sides the same expression, so a shallow comparison is enough.
+_LIMIT_DEPTH = 2
 
 
 @dataclass(frozen=True)
 class Free:
-    """A value left to the optimiser: a final time, or a state's initial or final value."""
+    """A value left to the optimiser: a final time, or a state's initial or final value.
+
+    Parameters
+    ----------
+    lower, upper : float or expression of parameters, optional
+        Bounds on the value. For a vector state, each may be a list with one item for each entry.
+        For a final time, `lower` must be a number, and defaults to the start of the horizon.
+    guess : float or sequence of float, optional
+        A first guess of a final time or of an initial value. It is ignored for a state's final
+        value, and where the state has a `guess` of its own.
+
+    Examples
+    --------
+    >>> p = ok.Problem("transfer", horizon=ok.Free(lower=1, upper=9, guess=3))
+    >>> x = p.state("x", initial=ok.Free(lower=0, upper=1), final=5)
+    """
 
     lower: Expression = None
     upper: Expression = None
@@ -36,9 +54,9 @@ class Range:
     def fixed(self) -> list[bool]:
         """Which entries have one value, whatever the parameters are."""
         if self.lower.is_scalar():
-            return [bool(ca.is_equal(self.lower, self.upper, 2))]
+            return [bool(ca.is_equal(self.lower, self.upper, _LIMIT_DEPTH))]
         pairs = zip(ca.vertsplit(self.lower), ca.vertsplit(self.upper), strict=True)
-        return [bool(ca.is_equal(low, high, 2)) for low, high in pairs]
+        return [bool(ca.is_equal(low, high, _LIMIT_DEPTH)) for low, high in pairs]
 
     def is_free(self, k: int) -> bool:
         """Whether entry `k` has no limit at all."""
@@ -79,7 +97,10 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Budget:
-    """Limits on the integral of `rate` in each period, entry by entry and then period by period."""
+    """Limits on the integral of `rate` in each period.
+
+    `limits` has all the periods of the first entry of `rate`, then those of the second, and so on.
+    """
 
     name: str
     rate: ca.SX

@@ -17,7 +17,10 @@ _INFIX = {
     "add": (" + ", 1), "sub": (" - ", 1), "mul": ("*", 2), "div": ("/", 2), "pow": ("^", 3),
     "constpow": ("^", 3), "lt": (" < ", 0), "le": (" <= ", 0), "eq": (" == ", 0), "ne": (" != ", 0),
 }  # fmt: skip
+#: A formula is cut at this many characters, as nobody reads a longer one.
 _LONGEST = 2_000
+#: A list of more values than this is shown with a gap, so that it fits on a line.
+_MOST_LISTED = 8
 
 
 def _apply(operation: str, *operands: _Text) -> _Text:
@@ -71,7 +74,9 @@ def _ranges(bodies: list[str], limits: Range | None) -> list[str]:
 def _listed(values: list[str]) -> str:
     if len(set(values)) == 1:
         return values[0]
-    return "[" + ", ".join(values if len(values) <= 8 else [*values[:6], "...", values[-1]]) + "]"
+    if len(values) > _MOST_LISTED:
+        values = [*values[: _MOST_LISTED - 2], "...", values[-1]]
+    return "[" + ", ".join(values) + "]"
 
 
 def _periods(grid: Array) -> str:

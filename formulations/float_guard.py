@@ -22,7 +22,10 @@ _CONVERT = ca.SX.__float__
 
 
 class NotANumber(ProblemError, TypeError):
-    """It is a `TypeError` too, which is what code that tries `float(value)` expects."""
+    """A symbol was used as a plain number.
+
+    It is a `TypeError` too, which is what code that tries `float(value)` expects.
+    """
 
 
 def guard_symbols(owner: object, hashes: Container[int]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..support.arrays import Array, Index, Mask, finite_array, merge_points
+from ..support.arrays import TIME_SLACK, Array, Index, Mask, finite_array, merge_points
 from ..support.errors import ProblemError, unknown
 from ..support.symbolic import evaluate, make_function, stack
 from .analysis.discontinuities import Discontinuities, Watched
@@ -23,14 +23,17 @@ from .validation import refuse_crossed
 
 
 def limit_function(model: Model) -> ca.Function:
-    """Parameters to all lower and all upper limits."""
+    """The function from the parameters to all the lower and all the upper limits."""
     return make_function(
         "limits", [model.p], [stack(model.limits.lower), stack(model.limits.upper)]
     )
 
 
 class Instance:
-    """What one solve or simulation works on. `lower` and `upper` follow `model.limits`."""
+    """A model at given parameter values, which is what one solve or simulation works on.
+
+    `lower` and `upper` are the values of `model.limits`, in the same order.
+    """
 
     def __init__(self, problem: Problem, parameters: Mapping[str, Any] | None = None) -> None:
         if not isinstance(problem, Problem):
@@ -50,7 +53,8 @@ class Instance:
         self.model, self.parameters = model, parameters
         self.lower, self.upper = evaluate(model.derived(limit_function), self.parameters)
         refuse_crossed(self.lower, self.upper, model.limits.labels)
-        #: The limits of the states at each end: each end's own, within the state's bounds.
+        #: The limits of the states at each end: those declared for that end, cut to the state's
+        #: bounds.
         self.initial = self._within_bounds(model.initial_limits)
         self.final = self._within_bounds(model.final_limits)
         self._moving: dict[bytes, Features] = {}
@@ -59,7 +63,7 @@ class Instance:
         return self.lower[limits], self.upper[limits]
 
     def without(self, limits: Index) -> Instance:
-        """The same case with some limits lifted."""
+        """The same instance with some limits lifted."""
         relaxed = copy.copy(self)
         relaxed.lower, relaxed.upper = self.lower.copy(), self.upper.copy()
         relaxed.lower[limits], relaxed.upper[limits] = -np.inf, np.inf
@@ -84,7 +88,7 @@ class Instance:
 
     @property
     def limits_path(self) -> bool:
-        """Whether the path has any limit that the dynamics do not keep by themselves."""
+        """Whether there is a path constraint, or a state bound that the dynamics could break."""
         lower, upper = self.bounds(self.model.state_limits)
         binding = np.isfinite(upper) | (np.isfinite(lower) & ~(self.nonnegative & (lower <= 0)))
         return bool(
@@ -105,7 +109,10 @@ class Instance:
         return self._features(self.model.derived(Discontinuities).fixed, statics, self.model.grid)
 
     def moving_features(self, statics: Array) -> Features:
-        """Those that static decisions move. With a free horizon, that is all of them."""
+        """The switches and the peaks of the functions of time that static decisions move.
+
+        A free final time moves all of them, as they are placed in normalised time.
+        """
         structure, key = self.model.derived(Discontinuities), statics.tobytes()
         if key not in self._moving:
             knots = structure.knots(self.duration(statics))
@@ -114,7 +121,7 @@ class Instance:
         return self._moving[key]
 
     def stops(self, statics: Array) -> Array:
-        """The points at which a simulation restarts, so that it steps over no function of time."""
+        """The times at which an integrator restarts, so that it skips no jump or pulse in time."""
         moving = self.moving_features(statics).points
         knots = self.model.derived(Discontinuities).knots(self.duration(statics))
         return merge_points(self.grid, self.fixed_features.stops, moving, knots)
@@ -133,7 +140,7 @@ class Instance:
             times.append((np.asarray(table.grid) - self.model.start) / self.duration(statics))
             nodes.append(np.full(len(times[-1]), node))
         time, node_of = np.concatenate(times), np.concatenate(nodes)
-        kept = np.isin(node_of, structure.decided_jumps) & (np.abs(time - 0.5) < 0.5 - 1e-9)
+        kept = np.isin(node_of, structure.decided_jumps) & (np.abs(time - 0.5) < 0.5 - TIME_SLACK)
         return time[kept], node_of[kept]
 
     def inputs(self, statics: Array) -> Inputs:

@@ -11,7 +11,10 @@ from .declarations import entry_names
 
 @dataclass(frozen=True)
 class Slot:
-    """`size` columns from `first` on, in the vector of one `group`."""
+    """Where one name's values are: `size` columns from `first` on, in the vector of `group`.
+
+    The group is the declared `kind`, except that algebraic states and tables are among the outputs.
+    """
 
     kind: str
     group: str

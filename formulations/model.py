@@ -23,11 +23,15 @@ from .declarations import Budget, Declaration, Quantity, Range, entry_names
 from .layout import Layout, Slot
 
 T = TypeVar("T")
+#: How many levels of two baselines' controls CasADi compares to tell that they are equal, so that
+#: their budgets can share one path. A missed match only costs a second copy of the states.
+_BASELINE_DEPTH = 8
 
 
 class Limits:
     """Every pair of limits in a model. Variables and constraints refer to them by index."""
 
+    #: The indices of two pairs that every model has: no limit at all, and equal to zero.
     FREE, ZERO = 0, 1
 
     def __init__(self) -> None:
@@ -80,10 +84,12 @@ class Account:
 
 
 class Model:
-    """Flat symbols and expressions.
+    """A problem as columns of symbols, and expressions in them.
 
-    States `x`, controls `u`, implicit algebraic states `z`, static variables `v`, parameters `p`.
-    `rates` holds the running cost, signed for minimisation, and then each account's rate.
+    The symbols are the states `x`, the controls `u`, the static variables `v`, the parameters `p`,
+    and those algebraic states `z` that could not be eliminated. The dynamics are dx/dtau = `ode`
+    and 0 = `residuals`. `rates` holds the integrands: the running cost, signed for minimisation,
+    and then the rate of each of `accounts`.
     """
 
     def __init__(self, problem: Declaration) -> None:
@@ -229,7 +235,9 @@ class Model:
             budget.baseline.get(q.name, ca.SX.zeros(q.size)) for q in self.of_kind("control")
         )
         for k, other in enumerate(self.baselines):
-            if np.array_equal(other.grid, grid) and ca.is_equal(other.controls, controls, 8):
+            if np.array_equal(other.grid, grid) and ca.is_equal(
+                other.controls, controls, _BASELINE_DEPTH
+            ):
                 return k
         self.baselines.append(Baseline(grid, controls))
         return len(self.baselines) - 1

@@ -8,7 +8,14 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
-from ..support.arrays import Array, Expression, finite_array, finite_number, whole_number
+from ..support.arrays import (
+    TIME_SLACK,
+    Array,
+    Expression,
+    finite_array,
+    finite_number,
+    whole_number,
+)
 from ..support.errors import ProblemError, unknown
 from ..support.symbolic import stack
 from . import tables
@@ -29,17 +36,55 @@ from .model import Model
 from .shortening import shortened
 from .validation import Known, column, expression, limits, period_grid
 
+#: The most entries of one vector. Each is a scalar symbol, so a mistyped size would otherwise
+#: exhaust time and memory before any error.
 MAX_SIZE = 10_000
 
+#: The kinds of symbol allowed in an expression that holds at all times.
 _RUNNING = ("time", "state", "control", "algebraic", "variable", "parameter", "table")
+#: The kinds allowed at an end of the horizon. A control has no value at a single instant.
 _BOUNDARY = ("time", "state", "initial value", "algebraic", "variable", "parameter", "table")
 
 
 class Problem(Declaration):
-    """An optimal control problem, declared on CasADi SX symbols.
+    """One phase of an optimal control problem, declared on CasADi SX symbols.
 
-    `horizon` is a length, a pair (start, end), or `Free(...)` for a free final time, which may
-    also be the pair's end. Limits of every kind may be expressions of parameters.
+    `state`, `control`, `parameter` and their like each return a symbol. Combine the symbols with
+    ordinary arithmetic and CasADi's functions (`casadi.sin`, not `math.sin`), and pass the
+    expressions to `ode`, `minimize`, `constraint` and `budget`. Each call checks its arguments at
+    once, and `print(problem)` shows what has been declared.
+
+    Parameters
+    ----------
+    name : str
+        The problem's name in messages, figures and files.
+    horizon : float, Free, or a pair (start, end)
+        A number is the final time of a horizon that starts at 0. `Free(...)`, alone or as the end
+        of a pair, makes the final time a static decision with the name "final_time".
+    time_unit : str, optional
+        A word such as "years", for labels. It converts nothing.
+
+    Attributes
+    ----------
+    time : casadi.SX
+        The symbol for time, in your own unit.
+    final_time : float or casadi.SX
+        The end of the horizon: a number, or a symbol if it is free.
+
+    Raises
+    ------
+    ProblemError
+        If the name is empty, or the horizon is not finite or does not end after its start.
+
+    Examples
+    --------
+    >>> p = ok.Problem("regulator", horizon=1)
+    >>> x = p.state("x", initial=1)
+    >>> u = p.control("u")
+    >>> p.ode(x, u)
+    >>> p.minimize(running=x**2 + u**2)
+    >>> round(ok.solve(p).objective, 4)
+    0.7616
     """
 
     def __init__(self, name: str, horizon: Any, *, time_unit: str = "") -> None:
@@ -68,7 +113,31 @@ class Problem(Declaration):
         self.final_time = self._free_final_time(end) if self.end is None else self.end
 
     def parameter(self, name: str, value: Any) -> ca.SX:
-        """A number, or a vector, that can change between solves without a rebuild."""
+        """Declare a number, or a vector, that can change between solves without a rebuild.
+
+        Parameters
+        ----------
+        name : str
+            The name by which results report it. No other symbol or output may have this name.
+        value : float or sequence of float
+            The default value. `parameters={name: value}` replaces it in one solve or simulation.
+
+        Returns
+        -------
+        casadi.SX
+            The symbol. Bounds, end values and limits may depend on it, as well as equations.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, or the value is not a finite number or a flat list of them.
+
+        Examples
+        --------
+        >>> p = ok.Problem("decay", horizon=1)
+        >>> most = p.parameter("most", 0.5)
+        >>> u = p.control("u", lower=0, upper=2 * most)
+        """
         default = finite_array(value, f"Parameter '{name}'")
         if default.ndim > 1:
             raise ProblemError(f"Parameter '{name}' must be a number or a flat list of numbers.")
@@ -87,7 +156,48 @@ class Problem(Declaration):
         guess: Any = None,
         label: str = "",
     ) -> ca.SX:
-        """A differential state. An end that is not given, or is `Free(...)`, is optimised."""
+        """Declare a differential state. Give it its time derivative with `ode`.
+
+        Parameters
+        ----------
+        name : str
+            The name by which results report it. No other symbol or output may have this name.
+        initial, final : float, expression of parameters, a list of them, or Free, optional
+            The value at the start, and at the end. One that is left out is chosen by the optimiser,
+            and `Free(lower, upper)` bounds that choice.
+        lower, upper : float, expression of parameters, or a list of them, optional
+            Bounds that hold at all times. A list has one item for each entry, and None means no
+            bound.
+        size : int, optional
+            Makes it a vector with entries "name[0]", "name[1]" and so on. By default it is a
+            scalar, unless `initial`, `final` or a bound is a list or a vector, whose length it then
+            takes.
+        guess : float or sequence of float, optional
+            A first guess, which is never required. `simulate` starts from it if the initial value
+            is free and nothing else gives one.
+        label : str, optional
+            The title of its panel in figures.
+
+        Returns
+        -------
+        casadi.SX
+            The symbol for the state's value at the current time: a column, for a vector.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, the sizes disagree, the bounds are crossed, or a bound or an end
+            value depends on anything but parameters.
+
+        Examples
+        --------
+        >>> p = ok.Problem("cart", horizon=2)
+        >>> position = p.state("position", initial=0, final=1)
+        >>> speed = p.state("speed", initial=0, final=ok.Free(upper=0.1), lower=0)
+        >>> p.ode(position, speed)
+        >>> p.state("tanks", initial=[1, 2, 3], lower=0).shape
+        (3, 1)
+        """
         size = _size(name, size, initial, final, lower, upper)
         count = size or 1
         ends = {}
@@ -112,7 +222,44 @@ class Problem(Declaration):
         guess: Any = None,
         label: str = "",
     ) -> ca.SX:
-        """A control. `hold` keeps it constant in periods: their length, or their boundaries."""
+        """Declare a control: a decision that varies over time.
+
+        Parameters
+        ----------
+        name : str
+            The name by which results report it. No other symbol or output may have this name.
+        lower, upper : float, expression of parameters, or a list of them, optional
+            Bounds that hold at all times. A list has one item for each entry, and None means no
+            bound.
+        size : int, optional
+            Makes it a vector with entries "name[0]", "name[1]" and so on. By default it is a
+            scalar, unless a bound is a list or a vector, whose length it then takes.
+        hold : float or sequence of float, optional
+            Keeps the control constant within periods. A number is their length, and must divide the
+            horizon. A list gives their boundaries, from the start of the horizon to its end.
+        guess : float or sequence of float, optional
+            A constant first guess. It is never required, but can pick among local optima.
+        label : str, optional
+            The title of its panel in figures.
+
+        Returns
+        -------
+        casadi.SX
+            The symbol for the control's value at the current time.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, the sizes disagree, or the bounds are crossed or depend on
+            anything but parameters. Also if `hold` does not fit the horizon, or is given with a
+            free final time.
+
+        Examples
+        --------
+        >>> p = ok.Problem("programme", horizon=36, time_unit="months")
+        >>> effort = p.control("effort", lower=0, upper=1)
+        >>> yearly = p.control("yearly", lower=0, hold=12)
+        """
         grid = None
         if hold is not None:
             grid = period_grid(hold, f"hold of control '{name}'", self.start, self.end)
@@ -128,7 +275,37 @@ class Problem(Declaration):
         size: int | None = None,
         guess: Any = None,
     ) -> ca.SX:
-        """A decision that does not change over time."""
+        """Declare a static decision: one that the optimiser chooses once for the whole horizon.
+
+        Parameters
+        ----------
+        name : str
+            The name by which results report it. No other symbol or output may have this name.
+        lower, upper : float, expression of parameters, or a list of them, optional
+            Bounds on the value. A list has one item for each entry, and None means no bound.
+        size : int, optional
+            Makes it a vector with entries "name[0]", "name[1]" and so on. By default it is a
+            scalar, unless a bound is a list or a vector, whose length it then takes.
+        guess : float or sequence of float, optional
+            A first guess. `simulate` uses it as the value if nothing else gives one.
+
+        Returns
+        -------
+        casadi.SX
+            The symbol. A result has its value in `variables[name]`.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, the sizes disagree, or the bounds are crossed or depend on
+            anything but parameters.
+
+        Examples
+        --------
+        >>> p = ok.Problem("plant", horizon=12)
+        >>> capacity = p.variable("capacity", lower=0)
+        >>> p.constraint("within capacity", p.control("made") - capacity, upper=0)
+        """
         return self._declare(name, "variable", _size(name, size, lower, upper), lower, upper, guess)
 
     def algebraic(
@@ -141,14 +318,81 @@ class Problem(Declaration):
         guess: Any = None,
         label: str = "",
     ) -> ca.SX:
-        """An index-1 algebraic state, determined by `equation`. `guess` picks among its roots."""
+        """Declare an algebraic state of an index-1 DAE. Determine it with `equation`.
+
+        Parameters
+        ----------
+        name : str
+            The name by which results report it. No other symbol or output may have this name.
+        lower, upper : float, expression of parameters, or a list of them, optional
+            Bounds that hold at all times. A list has one item for each entry, and None means no
+            bound.
+        size : int, optional
+            Makes it a vector with entries "name[0]", "name[1]" and so on. By default it is a
+            scalar, unless a bound is a list or a vector, whose length it then takes.
+        guess : float or sequence of float, optional
+            Where Newton's method starts, which picks among the roots of the equation.
+        label : str, optional
+            The title of its panel in figures.
+
+        Returns
+        -------
+        casadi.SX
+            The symbol for its value at the current time.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, the sizes disagree, or the bounds are crossed or depend on
+            anything but parameters.
+
+        Examples
+        --------
+        >>> p = ok.Problem("tank", horizon=1)
+        >>> level = p.state("level", initial=4)
+        >>> outflow = p.algebraic("outflow", guess=2)  # the positive root
+        >>> p.equation(outflow, outflow**2 - level)
+        >>> p.ode(level, -outflow)
+        """
         size = _size(name, size, lower, upper)
         return self._declare(name, "algebraic", size, lower, upper, guess, label)
 
     def table(self, name: str, times: Any, values: Any, interpolation: str = "linear") -> ca.SX:
-        """Data over time: "linear", "constant" until the next time, or monotone "cubic"."""
+        """Declare data that vary over time.
+
+        Outside its times, a table keeps its first or its last value.
+
+        Parameters
+        ----------
+        name : str
+            The name by which results report it. No other symbol or output may have this name.
+        times : sequence of float
+            At most 5,000 strictly rising times that cover the horizon. A "constant" table may stop
+            short of the end, and so may any table if the final time is free.
+        values : array_like
+            One value for each time, or one row of values for each time to make a vector.
+        interpolation : {"linear", "constant", "cubic"}, default "linear"
+            "constant" keeps each value until the next time. "cubic" is the monotone interpolant
+            PCHIP, which does not overshoot the data.
+
+        Returns
+        -------
+        casadi.SX
+            The symbol for the data at the current time.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, the data are not finite or do not match the times, the times do
+            not rise or cover the horizon, or the interpolation is unknown.
+
+        Examples
+        --------
+        >>> p = ok.Problem("store", horizon=12)
+        >>> demand = p.table("demand", [0, 3, 6, 9], [2, 5, 1, 4], "constant")
+        """
         knots, data = tables.checked_table(name, times, values)
-        slack = 1e-9 * (knots[-1] - knots[0])
+        slack = TIME_SLACK * (knots[-1] - knots[0])
         short = self.end is not None and knots[-1] < self.end - slack
         if knots[0] > self.start + slack or (short and interpolation != "constant"):
             raise ProblemError(
@@ -163,32 +407,166 @@ class Problem(Declaration):
         )
 
     def output(self, name: str, value: Expression, *, label: str = "") -> ca.SX:
-        """Name an expression, so that results report it. Returns the expression."""
+        """Name an expression, so that results report it as a function of time.
+
+        Parameters
+        ----------
+        name : str
+            The name by which results report it. No other symbol or output may have this name.
+        value : expression
+            A scalar or a vector in time and any of the problem's symbols.
+        label : str, optional
+            A description that is stored with results. `plot` draws no panel for an output.
+
+        Returns
+        -------
+        casadi.SX
+            The expression itself, for use in other expressions.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, or the expression has a NaN or a symbol of another problem.
+
+        Examples
+        --------
+        >>> p = ok.Problem("epidemic", horizon=10)
+        >>> i = p.state("i", initial=0.1)
+        >>> p.ode(i, p.output("incidence", 0.5 * i * (1 - i)) - 0.1 * i)
+        """
         body = self._expression(value, f"Output '{name}'")
         size = body.numel() if body.numel() > 1 else None
         self._declare(name, "output", size, label=label, definition=body)
         return body
 
     def initial(self, value: Expression) -> ca.SX:
-        """An expression of the states at the start, for terminal costs and end constraints."""
+        """Refer to the states at the start, in a terminal objective or a constraint at an end.
+
+        Parameters
+        ----------
+        value : expression
+            A state, or an expression of states, static decisions and parameters.
+
+        Returns
+        -------
+        casadi.SX
+            The expression with each state replaced by its initial value.
+
+        Raises
+        ------
+        ProblemError
+            If the expression has any other symbol, such as time or a control.
+
+        Examples
+        --------
+        >>> p = ok.Problem("periodic", horizon=12)
+        >>> stock = p.state("stock")
+        >>> p.constraint("cycle", stock - p.initial(stock), equals=0, at="end")
+        """
         body = self._expression(value, "initial()", allowed=("state", "variable", "parameter"))
         states = [q for q in self.quantities.values() if q.kind == "state"]
         return ca.substitute([body], [q.symbol for q in states], [q.start for q in states])[0]
 
     def ode(self, state: ca.SX, rate: Expression) -> None:
-        """Give the time derivative of a state, of some of its entries, or of a list of states."""
+        """Give the time derivative of a state.
+
+        Parameters
+        ----------
+        state : casadi.SX or list of casadi.SX
+            A state, some entries of a vector state, or a list of states.
+        rate : expression or list of expressions
+            The derivative of each entry, in time and any of the problem's symbols. A single number
+            or an expression without symbols serves for all entries.
+
+        Raises
+        ------
+        ProblemError
+            If `state` is not a state of this problem or already has an equation, or if `rate` has
+            another size, a NaN or a symbol of another problem.
+
+        Examples
+        --------
+        >>> p = ok.Problem("spring", horizon=10)
+        >>> x, v = p.state("x", 1), p.state("v", 0)
+        >>> p.ode([x, v], [v, p.control("force") - x])
+        """
         self._define(state, rate, "state", "ode")
 
     def equation(self, algebraic: ca.SX, residual: Expression) -> None:
-        """Give the expression that is zero at all times and so determines `algebraic`."""
+        """Give the equation `residual = 0` that determines an algebraic state at all times.
+
+        Together, the equations must be solvable for the algebraic states: the DAE has index 1. That
+        is checked when the problem is first solved or simulated.
+
+        Parameters
+        ----------
+        algebraic : casadi.SX or list of casadi.SX
+            An algebraic state, some of its entries, or a list of algebraic states.
+        residual : expression or list of expressions
+            One expression for each entry, in time and any of the problem's symbols.
+
+        Raises
+        ------
+        ProblemError
+            If `algebraic` is not an algebraic state of this problem or already has an equation, or
+            if `residual` has another size, a NaN or a symbol of another problem.
+
+        Examples
+        --------
+        >>> p = ok.Problem("circuit", horizon=1)
+        >>> voltage, current = p.state("voltage", 1), p.algebraic("current")
+        >>> p.equation(current, current + current**3 - voltage)
+        """
         self._define(algebraic, residual, "algebraic", "equation")
 
     def minimize(self, running: Expression = None, terminal: Expression = None) -> None:
-        """Minimise the integral of `running` plus `terminal` at the final time."""
+        """Minimise the integral of `running` over the horizon, plus `terminal` at the final time.
+
+        Parameters
+        ----------
+        running : scalar expression, optional
+            The integrand (the Lagrange term), in time and any of the problem's symbols.
+        terminal : scalar expression, optional
+            The term at the final time (the Mayer term). A state stands for its final value here,
+            and `initial(x)` for its initial one. A control cannot appear.
+
+        Raises
+        ------
+        ProblemError
+            If the problem already has an objective, neither part is given, or a part is not a
+            scalar or has a symbol that it may not have.
+
+        Examples
+        --------
+        >>> p = ok.Problem("push", horizon=1)
+        >>> x, u = p.state("x", 0), p.control("u")
+        >>> p.minimize(running=u**2, terminal=(x - 1) ** 2)
+        """
         self._optimise(running, terminal, maximize=False)
 
     def maximize(self, running: Expression = None, terminal: Expression = None) -> None:
-        """Maximise the integral of `running` plus `terminal` at the final time."""
+        """Maximise the integral of `running` over the horizon, plus `terminal` at the final time.
+
+        Parameters
+        ----------
+        running : scalar expression, optional
+            The integrand (the Lagrange term), in time and any of the problem's symbols.
+        terminal : scalar expression, optional
+            The term at the final time (the Mayer term). A state stands for its final value here,
+            and `initial(x)` for its initial one. A control cannot appear.
+
+        Raises
+        ------
+        ProblemError
+            If the problem already has an objective, neither part is given, or a part is not a
+            scalar or has a symbol that it may not have.
+
+        Examples
+        --------
+        >>> p = ok.Problem("push", horizon=1)
+        >>> x, u = p.state("x", 0), p.control("u")
+        >>> p.maximize(running=-(u**2), terminal=x)
+        """
         self._optimise(running, terminal, maximize=True)
 
     def budget(
@@ -203,11 +581,45 @@ class Problem(Declaration):
         over_baseline: bool = False,
         baseline: Mapping[str, Expression] | None = None,
     ) -> None:
-        """Limit the integral of `rate`, over the horizon or in each period of `every`.
+        """Limit the integral of `rate`, over the whole horizon or in each of its periods.
 
-        A limit is one value, one a period, or for a vector `rate` one an entry or a table of
-        entries by periods. With `over_baseline`, each period is charged only what it spends beyond
-        the path that starts from the same state under the `baseline` controls (zero by default).
+        Give either `equals`, or one or both of `at_most` and `at_least`. A result reports the
+        spending and the shadow price in `budgets[name]`.
+
+        Parameters
+        ----------
+        name : str
+            A name that no other budget or constraint has.
+        rate : expression
+            What is spent in a unit of time. A vector makes one budget for each entry.
+        equals, at_most, at_least : float, expression of parameters, or a list of them, optional
+            The limit on the integral: one value, or one for each period. For a vector `rate` it may
+            also be one for each entry, or a table of entries by periods. With as many entries as
+            periods, a flat list of that length is ambiguous, and is refused.
+        every : float or sequence of float, optional
+            The length of the periods, which must divide the horizon, or their boundaries from its
+            start to its end. By default the whole horizon is one period.
+        over_baseline : bool, default False
+            Charge each period only the excess over a baseline. The baseline path starts from the
+            controlled state at the start of the period and follows the `baseline` controls, and its
+            integral of `rate` is subtracted.
+        baseline : mapping of str to expression, optional
+            The baseline controls by name, as numbers or expressions of time, tables and parameters.
+            A control that is left out is zero.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken; the limits are missing, crossed or of the wrong number; `every`
+            does not fit the horizon or the final time is free; or `baseline` names no control or is
+            given without `over_baseline`.
+
+        Examples
+        --------
+        >>> p = ok.Problem("programme", horizon=3)
+        >>> x, u = p.state("x", 1), p.control("u", lower=0)
+        >>> p.budget("total", u, at_most=2)
+        >>> p.budget("yearly", x + 4 * u, at_most=[1, 2, 1.5], every=1, over_baseline=True)
         """
         what = f"budget '{name}'"
         _refuse_taken(name, self.budgets, self.constraints)
@@ -235,7 +647,36 @@ class Problem(Declaration):
         equals: Expression = None,
         at: Literal["start", "end"] | None = None,
     ) -> None:
-        """Limit an expression at all times, or only `at` the "start" or the "end"."""
+        """Limit an expression at all times (a path constraint), or at one end of the horizon.
+
+        Give either `equals`, or one or both of `lower` and `upper`.
+
+        Parameters
+        ----------
+        name : str
+            A name that no other constraint or budget has.
+        value : expression
+            The scalar or vector to limit. At an end it cannot contain a control, and it can use
+            `initial(x)` for a state's initial value.
+        lower, upper, equals : float, expression of parameters, or a list of them, optional
+            The limits: one for all entries, or one for each. Move anything that depends on time or
+            on a decision into `value`.
+        at : {None, "start", "end"}, default None
+            Where the constraint holds. None means at all times.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, `at` is unknown, the limits are missing, crossed or of the wrong
+            size, or an expression has a symbol that it may not have.
+
+        Examples
+        --------
+        >>> p = ok.Problem("cart", horizon=1)
+        >>> speed, force = p.state("speed", 0), p.control("force")
+        >>> p.constraint("power", speed * force, upper=2)
+        >>> p.constraint("arrival", speed**2, lower=1, at="end")
+        """
         what = f"constraint '{name}'"
         _refuse_taken(name, self.budgets, self.constraints)
         if at not in (None, "start", "end"):
@@ -249,7 +690,31 @@ class Problem(Declaration):
         self._model = None
 
     def until(self, end: float) -> Problem:
-        """A copy that ends earlier. Budgets over the whole horizon keep their limits."""
+        """Make a copy of the problem that ends earlier.
+
+        A budget over the whole horizon keeps its limit, and one by periods loses the later periods.
+        Final values, end constraints and the terminal objective move to the new end.
+
+        Parameters
+        ----------
+        end : float
+            The new final time: after the start, and no later than the present end.
+
+        Returns
+        -------
+        Problem
+            The copy, which has the same symbols. This problem is unchanged.
+
+        Raises
+        ------
+        ProblemError
+            If the final time is free, or `end` is outside the horizon or inside a budget's period.
+
+        Examples
+        --------
+        >>> ok.catalogue.load("si").until(10).final_time
+        10.0
+        """
         return shortened(self, finite_number(end, "The new end"))
 
     def model(self) -> Model:

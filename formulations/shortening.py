@@ -9,6 +9,7 @@ from typing import TypeVar
 import casadi as ca
 import numpy as np
 
+from ..support.arrays import TIME_SLACK
 from ..support.errors import ProblemError
 from .declarations import Declaration, Range
 
@@ -16,10 +17,14 @@ D = TypeVar("D", bound=Declaration)
 
 
 def shortened(problem: D, end: float) -> D:
-    """A hold may be cut short, but a budget's period may not: its limit would have no meaning."""
+    """A copy of `problem` that ends at `end`.
+
+    The last period of a held control may be cut short. That of a budget may not, because its limit
+    was set for the whole period.
+    """
     if problem.end is None or not problem.start < end <= problem.end:
         raise ProblemError(f"The new end, {end:g}, must lie within a fixed horizon.")
-    result, slack = copy.copy(problem), 1e-9 * (problem.end - problem.start)
+    result, slack = copy.copy(problem), TIME_SLACK * (problem.end - problem.start)
     vars(result).update(
         {k: v.copy() for k, v in vars(problem).items() if isinstance(v, dict | set)}, _model=None
     )

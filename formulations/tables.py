@@ -8,6 +8,7 @@ import numpy as np
 from ..support.arrays import Array, finite_array
 from ..support.errors import ProblemError, unknown
 
+#: The most rows of a table. Each adds a branch to the expression and a point to the mesh.
 MAX_ROWS = 5_000
 INTERPOLATIONS = ("linear", "constant", "cubic")
 

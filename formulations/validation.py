@@ -8,10 +8,18 @@ from collections.abc import Collection
 import casadi as ca
 import numpy as np
 
-from ..support.arrays import Array, Expression, finite_array, positive_number, refuse_masked
+from ..support.arrays import (
+    TIME_SLACK,
+    Array,
+    Expression,
+    finite_array,
+    positive_number,
+    refuse_masked,
+)
 from ..support.errors import ProblemError
 from .declarations import Range, numbers
 
+#: The most periods of a hold or a budget. Each needs a mesh interval, and no mesh may have more.
 MAX_PERIODS = 20_000
 
 #: For each symbol of a problem, by its CasADi hash: its kind.
@@ -117,7 +125,7 @@ def period_grid(period: object, what: str, start: float, end: float | None) -> A
     given = finite_array(period, what)
     if given.ndim == 0:
         count = (end - start) / positive_number(period, what)
-        if round(count) < 1 or abs(count - round(count)) > 1e-9 * count:
+        if round(count) < 1 or abs(count - round(count)) > TIME_SLACK * count:
             raise ProblemError(
                 f"{what} is {float(given):g}, which does not fit the horizon from {start:g} to "
                 f"{end:g} a whole number of times. For uneven periods, list their boundaries."
@@ -125,7 +133,7 @@ def period_grid(period: object, what: str, start: float, end: float | None) -> A
         if count > MAX_PERIODS:
             raise ProblemError(f"{what} makes {count:,.0f} periods; the limit is {MAX_PERIODS:,}.")
         return np.linspace(start, end, round(count) + 1)
-    slack = 1e-9 * (end - start)
+    slack = TIME_SLACK * (end - start)
     fits = given.ndim == 1 and 1 < given.size <= MAX_PERIODS + 1 and (np.diff(given) > slack).all()
     if not (fits and abs(given[0] - start) <= slack and abs(given[-1] - end) <= slack):
         raise ProblemError(

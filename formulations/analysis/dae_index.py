@@ -36,9 +36,10 @@ def refuse_high_index(residuals: ca.SX, unknowns: ca.SX) -> None:
 
 
 def eliminate(residuals: ca.SX, unknowns: ca.SX) -> tuple[ca.SX, list[int], list[int]]:
-    """Solve the equations that are linear in their one open unknown.
+    """Solve, one after another, each equation that is linear in its only unsolved unknown.
 
-    Returns each unknown in terms of the others, the unknowns left, and the equations left.
+    Returns every unknown as an expression of those that remain, the indices of those unknowns, and
+    the indices of the equations that remain.
     """
     pattern = incidence(residuals, unknowns)
     users = pattern.tocsc()

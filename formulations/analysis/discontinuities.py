@@ -1,7 +1,8 @@
-"""`Discontinuities`: the switches and the curved functions in a model, and what each one depends on.
+"""`Discontinuities`: a model's switches and curves, and what each one depends on.
 
 A switch is an operation that jumps, such as `<` or `floor`, or that has a kink, such as `fabs`. A
-curve is a smooth function that can make a narrow peak or a steep step of a gentle argument.
+curve is a smooth function that can turn a slowly varying argument into a narrow peak or a steep
+step, as exp(-(t / 0.001)^2) does. An integrator or a mesh can miss either.
 """
 
 from __future__ import annotations
@@ -34,15 +35,18 @@ STAIRS = ("floor", "ceil", "fmod", "remainder")
 _JUMPS = (*COMPARISONS, *STAIRS, "not", "sign", "copysign")
 #: These can be flat on both sides of a peak, so that an integrator gets no warning of it.
 _CURVES = ("exp", "expm1", "tanh", "atan", "erf", "sin", "cos", "cosh", "call")
-#: These have long tails. They are followed only as functions of time, where that costs little.
+#: A peak made by one of these has long tails, which warn an integrator of it. They are therefore
+#: searched only where they depend on time alone, which costs little.
 _RATIONAL = ("inv", "div", "pow", "constpow", "sqrt", "log", "log1p")
 
 _OBJECTIVE = "the running objective"
+#: An expression in a message is cut to this many characters, so that the advice stays in sight.
+_LONGEST_TEXT = 80
 
 
 @dataclass(frozen=True)
 class Watched:
-    """The `switches` and the `curves` that one scan follows, and the nodes that they need."""
+    """The nodes of the `switches` and `curves` to search, and the subgraph that evaluates them."""
 
     switches: list[int]
     curves: list[int]
@@ -78,7 +82,7 @@ class Discontinuities:
 
     @cached_property
     def uses(self) -> list[int]:
-        """The flags of each node."""
+        """For each node, the flags (`TIME`, `STATE` and so on) of all that it depends on."""
         return self.graph.inherited([f for s, f in self._inputs for _ in range(s.numel())])
 
     @cached_property
@@ -93,19 +97,19 @@ class Discontinuities:
 
     @cached_property
     def fixed(self) -> Watched | None:
-        """What depends on time and parameters alone, if the horizon is fixed."""
+        """The switches and curves that depend on time and parameters alone, on a fixed horizon."""
         return self._watched(k for k in self._varying if not self._decided(k))
 
     @cached_property
     def moving(self) -> Watched | None:
-        """What depends on time and on static decisions, such as a free final time."""
+        """Those that depend on time and on static decisions, such as a free final time."""
         return self._watched(
             k for k in self._varying if self._decided(k) and not self.uses[k] & PATH
         )
 
     @cached_property
     def on_path(self) -> Watched | None:
-        """What depends on the states or the controls."""
+        """Those that depend on the states or the controls."""
         return self._watched(k for k in self._varying if self.uses[k] & PATH)
 
     @cached_property
@@ -123,7 +127,7 @@ class Discontinuities:
 
     @cached_property
     def step_tables(self) -> dict[int, Quantity]:
-        """The table of each input that jumps at its rows."""
+        """The tables that jump at their rows, by the input node of each of their entries."""
         owners = [table for table in self.tables for _ in range(table.size)]
         return {node: table for node, table in enumerate(owners, 1) if table.stepwise}
 
@@ -175,7 +179,7 @@ class Discontinuities:
     def text(self, node: int) -> str:
         """A node as the user would write it."""
         text = "table " * (node in self.step_tables) + formulas(self.graph.expression(node))[0]
-        return text if len(text) <= 80 else text[:76] + " ..."
+        return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 4] + " ..."
 
     def _decided(self, node: int) -> bool:
         free = TIME if self.model.length is None else 0
@@ -194,7 +198,8 @@ class Discontinuities:
         if not nodes:
             return None
         graph, every_switch = self.graph, set(self.switches)
-        # The largest expressions of time alone are what the rest of the model really sees.
+        # A function of time can have a narrow peak although none of its parts has one. So each
+        # whole function of time that enters a rate or meets a state counts as a curve too.
         largest = {j for k in self._varying if self.uses[k] & PATH for j in graph.operands[k]}
         largest.update(graph.outputs)
         switches = [k for k in nodes if k in every_switch]

@@ -21,43 +21,56 @@ from ...support.symbolic import evaluate
 from .discontinuities import COMPARISONS, STAIRS, Discontinuities, Watched
 from .graph import Subgraph
 
-#: The search starts from this many cells, and cuts each doubtful one into `_PARTS`.
+#: The search starts from `_FIRST_CELLS` equal cells, and cuts each one that may hide something into
+#: `_PARTS`. Many parts mean few rounds, each of which is one vectorised evaluation.
 _FIRST_CELLS, _PARTS = 64, 16
-#: A CasADi interpolant has no bounds but its samples, so its search starts from this many.
+#: Interval arithmetic cannot bound a CasADi interpolant, which can only be sampled. The search of a
+#: model that has one starts from this many cells.
 _BLIND_CELLS = 20_000
-#: A switch is located to rounding. A peak is followed down to the narrowest piece of any grid.
-_SHARPEST, _NARROWEST = 1e-15, 1e-9
-#: Bounds that stay in doubt on more cells than this are merely too wide, and are given up.
+#: A switch is located to about this width in normalised time, which is that of rounding.
+_SHARPEST = 1e-15
+#: A peak is followed down to this width, which is about the narrowest piece that a grid keeps.
+_NARROWEST = 1e-9
+#: If the bounds of one expression leave room for a feature in more cells than this, they are taken
+#: to be merely too wide, as those of t - t are, and those cells are not cut further.
 _MOST_DOUBTS = 20_000
 #: No mesh could hold more switches than this.
 MAX_SWITCHES = 20_000
-#: A curve may hide a peak if its bounds exceed its ends by this share of their size.
+#: A cell may hide a peak if the bounds on a curve pass its end values a and b by more than |b - a|
+#: + _HIDDEN * max(|a|, |b|).
 _HIDDEN = 0.1
-#: Values below this share of an expression's largest are of no account, or are noise.
+#: Values below this share of an expression's largest are taken for noise.
 _NEGLIGIBLE = 1e-8
-#: A curve is resolved when a polynomial on each piece misses at most this share of its integral.
-#: Functions of time shape the first mesh. Along a path the integrator needs only a first glimpse.
+#: A piece resolves a curve if (error of its polynomial) * width <= tolerance * integral of |curve|.
+#: A function of time alone gets the first tolerance, as it shapes the first mesh. One of the path
+#: gets the second, as the integrator's error control takes over once it has seen the peak.
 _RESOLVED, _GLIMPSED = 1e-6, 1e-3
-#: A steep step has hardly any integral, yet the derivative by its time rests on its shape. So on
-#: pieces below the first share of the horizon, the error is held to the second share of its height.
+#: A steep step adds little error to an integral, but the derivative with respect to its time
+#: depends on its shape. So a piece narrower than `_STEEP` must also have error <= `_SHAPED` * the
+#: curve's range.
 _STEEP, _SHAPED = 1e-3, 1e-5
-#: Any mesh and any simulation resolve what pieces of this width do.
+#: The pieces to start from. Any mesh or simulation resolves a curve that is smooth on them.
 _COARSE = np.linspace(0, 1, 17)
+#: Where each piece is sampled, to fit a polynomial of degree 8.
 _UNIT = lobatto(9)
-#: At most this many numbers are held at once.
+#: Cells are bounded in batches of about this many numbers, to limit the memory in use.
 _CHUNK = 4_000_000
+#: A path may turn within a cell if its midpoint is off the chord by more than this share of its
+#: rise. A parabola turns from 1/4 on, so this leaves a margin.
+_BULGE = 1 / 8
 
 
 class TooManySwitches(Exception):
-    """Its message is the switch, as the user wrote it."""
+    """A switch changes more than `MAX_SWITCHES` times. The message is its expression."""
 
 
 @dataclass(frozen=True)
 class Features:
-    """Normalised times.
+    """What a search found, in normalised time.
 
-    At each of `switches`, the graph's node with the same index in `nodes` switches. `stops` resolve
-    the curves. At `touches` some switch meets its threshold, whether it crosses it or not.
+    The graph's node `nodes[k]` switches at the time `switches[k]`. `stops` cut the horizon into
+    pieces on which a polynomial follows every curve. At `touches` some switch meets its threshold,
+    whether it crosses it or not.
     """
 
     switches: Array = field(default_factory=lambda: np.zeros(0))
@@ -72,7 +85,7 @@ class Features:
 
 @dataclass(frozen=True)
 class Inputs:
-    """The inputs of an `Discontinuities`'s graph over normalised time.
+    """The inputs of the graph of `structure`, as functions of normalised time.
 
     `path` gives the states, the controls and the algebraic states side by side, if they are needed.
     """
@@ -104,7 +117,10 @@ class Inputs:
 
 
 def argument(subgraph: Subgraph, node: int, bounds: Callable[[int], Interval]) -> Interval:
-    """Bounds on what a switch watches: it switches at zero, or for stairs at whole numbers."""
+    """Bounds on the argument of a switch, such as a - b for `a < b`.
+
+    The switch changes where its argument crosses zero, or for one of `STAIRS` a whole number.
+    """
     operation = subgraph.graph.operations[node]
     operands = [bounds(k) for k in subgraph.graph.operands[node]]
     if operation in (*COMPARISONS, "fmin", "fmax"):
@@ -116,7 +132,7 @@ def argument(subgraph: Subgraph, node: int, bounds: Callable[[int], Interval]) -
 
 
 def arguments(subgraph: Subgraph, nodes: list[int], values: Array) -> Array:
-    """What each of the switches `nodes` watches, as a column."""
+    """The argument of each of the switches `nodes`, as a column with a row for each point."""
 
     def exactly(node: int) -> Interval:
         return (values[:, subgraph.column[node]],) * 2
@@ -153,7 +169,8 @@ class _Search:
         graph, count = self._subgraph.graph, len(watched.switches)
         blind = any(graph.operations[node] == "call" for node in self._subgraph.nodes)
         even = np.linspace(0, 1, 1 + (_BLIND_CELLS if blind else _FIRST_CELLS))
-        # Each break gets a sliver of its own, which holds any jump of the inputs there.
+        # The inputs may jump at a break. A very thin cell on each side of it holds that jump, so
+        # that they are smooth in all other cells.
         edges = np.union1d(even, spread(breaks, np.array([0.0, 1.0])))
         left, right = edges[:-1], edges[1:]
         #: The largest magnitude so far of each switch's argument, and then of each curve.
@@ -183,8 +200,11 @@ class _Search:
         self.touches, self.samples = (np.unique(np.concatenate(p)) for p in (touches, samples))
 
     def _examine(self, left: Array, right: Array, first: bool) -> tuple[Mask, Mask]:
-        """For each cell and column: whether a switch differs at its ends, and whether the bounds
-        leave room for more than the ends show.
+        """Find the cells in which a switch changes, and those that may hide something.
+
+        Both masks have a row for each cell, and a column for each switch and then each curve. The
+        first says that a switch differs between the cell's ends. The second says that the interval
+        bounds leave room for a switch or a peak, which the ends may not show.
         """
         parts = np.array_split(np.arange(len(left)), 1 + len(left) * self._cost // _CHUNK)
         chunks = [self._bounds(left[part], right[part]) for part in parts]
@@ -202,9 +222,10 @@ class _Search:
         changed[:, own] = before != after
         doubtful[:, own] = (least != most) & (low <= high)[:, own]
         if first and self._inputs.path is not None:
-            # A state that rests on a threshold crosses it by noise alone.
+            # A state that rests on a threshold crosses it by noise alone, so a cell counts only
+            # if the argument varies by more than noise in it or within two cells of it.
             real = (high - low > _NEGLIGIBLE * self._scale)[:, own]
-            for _ in range(2):  # the two slivers at a break go by their neighbours
+            for _ in range(2):  # two, so as to reach across the thin cells at a break
                 real = real | np.roll(real, 1, axis=0) | np.roll(real, -1, axis=0)
             changed[:, own] &= real
             doubtful[:, own] &= real
@@ -222,7 +243,7 @@ class _Search:
         # Time is linear and tables are monotone between their rows, but a path may turn in a cell.
         if self._inputs.path is not None:
             bulge = self._inputs(subgraph, (left + right) / 2) - (low + high) / 2
-            turning = np.abs(bulge) > (high - low) / 8
+            turning = np.abs(bulge) > (high - low) * _BULGE
             low, high = low + 2 * turning * bulge.clip(max=0), high + 2 * turning * bulge.clip(0)
         values = subgraph.values(ends)
         bounds = subgraph.enclosures((low, high), *np.split(values, 2))

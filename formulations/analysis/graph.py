@@ -106,9 +106,10 @@ class Subgraph:
         return evaluate(self._function, inputs)[0]
 
     def enclosures(self, inputs: Interval, left: Array, right: Array) -> dict[int, Interval]:
-        """Bounds on each node over cells, from those of the inputs and the values at both ends.
+        """Bounds on each node over cells of time, given bounds on the inputs.
 
-        Where there is no rule, as for a CasADi interpolant, the values at the ends have to do.
+        `left` and `right` are the nodes' values at the ends of the cells. They serve as the bounds
+        of an operation that has no interval rule, such as a CasADi interpolant.
         """
         found = {node: (inputs[0][:, k], inputs[1][:, k]) for k, node in enumerate(self.inputs)}
         for k, node in enumerate(self.nodes[len(self.inputs) :], len(self.inputs)):
@@ -121,7 +122,10 @@ class Subgraph:
         return found
 
     def overridden(self, values: Array, changes: Mapping[int, Callable[[Array], Any]]) -> Array:
-        """`values` as they would be if each node in `changes` had that function of its value."""
+        """A copy of `values` in which some nodes are changed, and all that use them recomputed.
+
+        `changes` maps a node to a function from its old column of values to its new one.
+        """
         result, changed = values.copy(), set[int]()
         for k, node in enumerate(self.nodes):
             operands = self.graph.operands[node]

@@ -30,6 +30,8 @@ def nonnegative_states(model: Model, parameters: Array, lower: Array, upper: Arr
         ),
         list(zip(parameters, parameters, strict=True)),
     ]
+    # Column k of the bounds is the face x[k] = 0. A state whose rate may be negative on its face
+    # is dropped, and the rest are tried again without assuming that it is non-negative.
     on_face = np.eye(len(kept), dtype=bool)
     while kept.any():
         low = np.where(kept[:, None] | on_face, 0.0, -np.inf)

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 
 DATA = Path(data.__file__).parent
 
+#: Settings match those of a reference value within this relative difference, which allows for a
+#: number such as 1/12 being written out in decimals.
+_SAME_SETTING = 1e-9
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -56,19 +60,76 @@ def _entries() -> dict[str, Entry]:
 
 
 def names() -> list[str]:
-    """The names of the catalogue's problems."""
+    """List the catalogue's problems.
+
+    Returns
+    -------
+    list of str
+        The names that `load`, `entry` and `reference` take, grouped by paper.
+
+    Examples
+    --------
+    >>> "sica" in ok.catalogue.names()
+    True
+    """
     return list(_entries())
 
 
 def entry(name: str) -> Entry:
-    """What the catalogue knows of a problem."""
+    """Look up a catalogue problem's source, settings and reference values.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    Entry
+        A record with the `title`, the `source` paper, the default `settings`, the reasons for those
+        that are `assumed`, and the `references`. It is shared, so do not change it.
+
+    Raises
+    ------
+    ProblemError
+        If the catalogue has no such problem.
+
+    Examples
+    --------
+    >>> ok.catalogue.entry("si").settings["beta"]
+    0.5
+    """
     if name not in _entries():
         raise ProblemError(unknown("catalogue problem", name, _entries()))
     return _entries()[name]
 
 
 def load(name: str, /, **settings: Any) -> Problem:
-    """Build a catalogue problem, with some of its settings changed."""
+    """Build a catalogue problem, with any of its settings changed.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+    **settings : float, sequence of float, or str
+        Values to use in place of the defaults in `entry(name).settings`.
+
+    Returns
+    -------
+    Problem
+        A new problem, ready to solve or simulate.
+
+    Raises
+    ------
+    ProblemError
+        If the problem or a setting is unknown, or a value is negative, of the wrong size, or not
+        among a setting's choices.
+
+    Examples
+    --------
+    >>> ok.catalogue.load("si", horizon=10).final_time
+    10.0
+    """
     from .settings import Settings
 
     found = entry(name)
@@ -79,7 +140,32 @@ def load(name: str, /, **settings: Any) -> Problem:
 
 
 def reference(name: str, /, **settings: Any) -> float | None:
-    """The reference optimum at these settings, if the catalogue has one."""
+    """Look up the optimal objective that the catalogue records for a problem.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+    **settings : float, sequence of float, or str
+        The settings that differ from the defaults, as for `load`.
+
+    Returns
+    -------
+    float or None
+        The recorded optimum, or None if there is none at these settings. Nothing is solved.
+
+    Raises
+    ------
+    ProblemError
+        If the catalogue has no such problem.
+
+    Examples
+    --------
+    >>> round(ok.catalogue.reference("si"), 4)
+    1.1676
+    >>> ok.catalogue.reference("si", beta=0.123) is None
+    True
+    """
     found = entry(name)
     for row in found.references:
         if _same({**found.settings, **row.get("at", {})}, {**found.settings, **settings}):
@@ -93,6 +179,6 @@ def _same(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
     def equal(a: Any, b: Any) -> bool:
         if isinstance(a, str) or isinstance(b, str) or np.shape(a) != np.shape(b):
             return bool(np.array_equal(a, b))
-        return bool(np.allclose(a, b, rtol=1e-9, atol=0))
+        return bool(np.allclose(a, b, rtol=_SAME_SETTING, atol=0))
 
     return first.keys() == second.keys() and all(equal(first[key], second[key]) for key in first)

@@ -1,5 +1,7 @@
-"""Gromov, Bulla, Serea and Romero-Severson, "Numerical optimal control for HIV prevention with
-dynamic budget allocation": equations (1) and (6).
+"""HIV prevention under a yearly budget.
+
+These are equations (1) and (6) of Gromov, Bulla, Serea and Romero-Severson, "Numerical optimal
+control for HIV prevention with dynamic budget allocation".
 """
 
 from __future__ import annotations
@@ -15,10 +17,12 @@ _STATES = {
     "CH": "chronic, high risk", "CL": "chronic, low risk",
     "TH": "treated, high risk", "TL": "treated, low risk", "P": "on PrEP",
 }  # fmt: skip
+#: The longest horizon. It is far beyond any use of the model, and stops a mistyped setting early.
+MAX_YEARS = 1_000
 
 
 def build(name: str, settings: Settings) -> Problem:
-    p = Problem(name, 12 * settings.count("years", 1_000), time_unit="months")
+    p = Problem(name, 12 * settings.count("years", MAX_YEARS), time_unit="months")
     aH, aL, mu, dA, dC, vb = settings.parameters(p, "alphaH alphaL mu dA dC vb")
     lH, lL, bA, bC, pi, rb = settings.parameters(p, "lH lL betaA betaC pi rb")
     rH, rL, x, y, discount = settings.parameters(

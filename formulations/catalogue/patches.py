@@ -8,6 +8,7 @@ import numpy as np
 from ..problem import Problem
 from .settings import Settings
 
+#: With every pair of patches linked, the equations grow with the square of their number.
 MAX_PATCHES = 500
 
 

@@ -14,7 +14,10 @@ from ..problem import Problem
 
 
 class Settings:
-    """Every number in the catalogue is a rate, a count or an amount, and so not negative."""
+    """The default settings of a catalogue problem, with the user's changes.
+
+    Every number in the catalogue is a rate, a count or an amount, so a negative one is refused.
+    """
 
     def __init__(self, name: str, defaults: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
         for key, value in changes.items():
@@ -44,7 +47,11 @@ class Settings:
         return [problem.parameter(key, self.number(key)) for key in keys.split()]
 
     def vector(self, problem: Problem, key: str, size: int, *, repeat: bool = True) -> ca.SX:
-        """Declare a parameter of `size`. A default of another length is repeated or padded."""
+        """Declare a vector parameter with `size` entries.
+
+        A default list of another length is repeated, or padded with zeros if `repeat` is false. A
+        list from the user must have the right length.
+        """
         values = finite_array(self._values[key], f"'{key}'")
         if values.ndim and key not in self._changed and not repeat:
             values = np.append(values, np.zeros(size))

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from .clock import refusal
 from .relations import Relation
-from .symbols import Series, Symbols
+from .symbols import BOUND_DEPTH, Series, Symbols
 
 Bounds = tuple[ca.SX, ca.SX]
 _NONE = (-math.inf, math.inf)
@@ -63,11 +63,11 @@ def _parameters(symbols: Symbols, bounds: Any) -> int:
 def series_bounds(
     symbols: Symbols, series: Series
 ) -> tuple[Bounds, list[Relation], list[Relation]]:
-    """Constant bounds; relations for bounds that vary in time; and relations for the ends.
+    """A variable's constant bounds, and relations for those that vary in time or hold at an end.
 
-    A bound that all points share, or all of several inner ones, holds at all times. Otherwise the
-    declared one holds, and a point
-    that differs from it must be an end.
+    A bound holds at all times if all points of the time set share it, or all inner points where
+    there are several. Otherwise the bound in the Var's declaration holds, and only the ends may
+    differ from it.
     """
     clock, elements = symbols.clock, symbols.elements(series)
     if series.component is None:
@@ -85,13 +85,15 @@ def series_bounds(
 
         inner = [own[t][side] for t in own if clock.start < t < clock.end]
         inner = inner if len(inner) > 1 else [b[side] for b in own.values()]
-        shared = len(own) == len(clock.points) and all(ca.is_equal(b, inner[0], 6) for b in inner)
+        shared = len(own) == len(clock.points) and all(
+            ca.is_equal(b, inner[0], BOUND_DEPTH) for b in inner
+        )
         bound = inner[0] if shared and not varies else declared[side]
         moving = len(ca.symvar(bound)) > _parameters(symbols, [bound])
         constant.append(ca.SX(_NONE[side]) if moving else bound)
         running += [relation(series.name, series.now, bound)] if moving else []
         for time, bounds in own.items():
-            if moving or ca.is_equal(bounds[side], bound, 6):
+            if moving or ca.is_equal(bounds[side], bound, BOUND_DEPTH):
                 continue
             if clock.start < time < clock.end:
                 raise refusal(elements[time], "its bounds differ from those at other times")

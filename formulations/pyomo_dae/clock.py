@@ -14,6 +14,9 @@ from pyomo.dae import ContinuousSet
 from ...support.errors import ProblemError
 
 Index = tuple[Any, ...]
+#: Where in a span a rule is sampled, as a share of its length. It is about sqrt(2) - 1, so that it
+#: falls on no round time that a rule might single out.
+GENERAL_SHARE = 0.4142135
 
 
 def refusal(component: Any, reason: str) -> ProblemError:
@@ -31,8 +34,10 @@ def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Instant, Any], 
 
 
 class Instant(IndexTemplate):  # type: ignore[misc]
-    """A symbol in arithmetic and as an index. In a comparison it acts as the time `sample`, and
-    notes what it was compared with: only there can a rule change its form.
+    """The symbolic time that a rule is called with.
+
+    It is a symbol in arithmetic and as an index. In a comparison with a number it acts as the time
+    `sample`, and records that number in `compared`: only at such times can a rule change its form.
     """
 
     __slots__ = ("compared", "sample")
@@ -98,11 +103,16 @@ class Clock:
 
     def instant(self, sample: float | None = None) -> Instant:
         return Instant(
-            self.set, self.start + 0.4142135 * (self.end - self.start) if sample is None else sample
+            self.set,
+            self.start + GENERAL_SHARE * (self.end - self.start) if sample is None else sample,
         )
 
     def call(self, component: Any, rule: Callable[[Instant], Any]) -> tuple[Any, set[float]]:
-        """What `rule` gives at a general time, and the ends at which it may give something else."""
+        """Call `rule` with a symbolic time.
+
+        Returns what it gives, and the times that it compared with, at which it may give something
+        else. A rule that compares with a time inside the horizon is refused.
+        """
         instant = self.instant()
         try:
             result = rule(instant)

@@ -11,9 +11,20 @@ import pyomo.environ as pyo
 
 from ...support.arrays import Array
 from ...support.errors import ProblemError
-from .clock import Clock, Index, refusal
+from .clock import GENERAL_SHARE, Clock, Index, refusal
 
 Translate = Callable[[Any], ca.SX]
+#: A rule's formula must give the Param's stored values to these tolerances, or the values were
+#: changed afterwards and are read as a table. The absolute one is a share of the largest value.
+_MATCH_RTOL, _MATCH_ATOL = 1e-7, 1e-9
+#: A fitted polynomial is compared with the rule at this many equally spaced times, which is about
+#: four for each coefficient at the highest degree.
+_PROBES = 1_009
+#: The degrees of the Chebyshev fits to try. A rule that needs more is taken not to be smooth.
+_DEGREES = (8, 16, 32, 64, 128, 256)
+#: A fit may miss the rule by this share of its largest value, which is too little to show in a
+#: solution.
+_FIT_TOLERANCE = 1e-10
 
 
 def values_at_points(clock: Clock, component: Any, others: Index) -> Array:
@@ -74,11 +85,8 @@ def from_rule(
     given = values_at_points(clock, component, others)
     found = ca.Function("f", [time], [formula])(np.array([clock.points])).full().ravel()
     jumps = np.isin(clock.points, list(clock.jumps))
-    return (
-        formula
-        if (jumps | np.isclose(found, given, rtol=1e-7, atol=1e-9 * np.abs(given).max())).all()
-        else None
-    )
+    same = np.isclose(found, given, rtol=_MATCH_RTOL, atol=_MATCH_ATOL * np.abs(given).max())
+    return formula if (jumps | same).all() else None
 
 
 def _compared(clock: Clock, at: Callable[[Any], Any]) -> set[float]:
@@ -101,7 +109,7 @@ def _piecewise(
     start: float,
     end: float,
 ) -> ca.SX:
-    instant = clock.instant(start + 0.4142135 * (end - start))
+    instant = clock.instant(start + GENERAL_SHARE * (end - start))
     formula = translate(at(instant))
     inner = sorted(t for t in instant.compared if start < t < end)
     if not inner:
@@ -117,16 +125,16 @@ def _fitted(clock: Clock, component: Any, at: Callable[[Any], Any], time: ca.SX)
     def sample(times: Array) -> Array:
         return np.array([float(pyo.value(at(float(t)))) for t in times])
 
-    probes = np.linspace(clock.start, clock.end, 1_009)
+    probes = np.linspace(clock.start, clock.end, _PROBES)
     try:
         truth = sample(probes)
     except Exception:  # the rule looks its values up, and knows the set's points only
         return None
-    for degree in (8, 16, 32, 64, 128, 256):
+    for degree in _DEGREES:
         series = np.polynomial.Chebyshev.interpolate(
             sample, degree, domain=[clock.start, clock.end]
         )
-        if np.abs(series(probes) - truth).max() <= 1e-10 * np.abs(truth).max():
+        if np.abs(series(probes) - truth).max() <= _FIT_TOLERANCE * np.abs(truth).max():
             s = (2 * time - clock.start - clock.end) / (clock.end - clock.start)
             last, before = ca.SX(0), ca.SX(0)
             for coefficient in series.coef[:0:-1].tolist():  # Clenshaw's recurrence

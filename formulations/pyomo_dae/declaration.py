@@ -15,7 +15,7 @@ from ..declarations import Free
 from .bounds import Bounds, static_bounds
 from .clock import refusal
 from .relations import Relation
-from .symbols import Series, Symbols
+from .symbols import BOUND_DEPTH, Series, Symbols
 
 
 def _hashes(symbols: Any) -> set[int]:
@@ -76,7 +76,11 @@ class Declaration:
         return series.derivative is None and series not in self._matched
 
     def _absorbed(self, relation: Relation) -> bool:
-        """Take a relation on one variable at one end as that end's limit, if it can be one."""
+        """Make a linear relation on one state at one end into its initial or final limit.
+
+        Returns whether the relation is dealt with. That is also so for one on controls at the ends,
+        which is dropped with a warning.
+        """
         unknown = [
             s for s in ca.symvar(relation.residual) if s.element_hash() not in self._parameters
         ]
@@ -107,7 +111,7 @@ class Declaration:
         sides = (0, 1) if relation.equal else (int(float(slope) > 0),)
         for side in sides:
             tighter = ca.fmin if side else ca.fmax
-            same = limits[side] is None or ca.is_equal(limits[side], value, 6)
+            same = limits[side] is None or ca.is_equal(limits[side], value, BOUND_DEPTH)
             limits[side] = value if same else tighter(limits[side], value)
         return True
 
@@ -191,7 +195,7 @@ class Declaration:
             key = symbol.element_hash()
             if key in self._points or key in self._integrals:
                 lower, upper = self._ends.get(self._points.get(key), (None, None))  # type: ignore[arg-type]
-                if lower is None or upper is None or not ca.is_equal(lower, upper, 6):
+                if lower is None or upper is None or not ca.is_equal(lower, upper, BOUND_DEPTH):
                     source = next(
                         s
                         for e, s in zip(expressions, sources, strict=True)
@@ -250,7 +254,7 @@ class Declaration:
         return ca.substitute(expression, stack(symbols), stack(new)), at
 
     def _accumulated(self, key: int) -> ca.SX:
-        """A state that sums an Integral, for where it enters other than linearly."""
+        """Declare a state that sums an Integral, which is needed where that enters nonlinearly."""
         name, rate = self._integrals[key]
         self._meaning[key] = state = self.problem.state(name, 0)
         self.problem.ode(state, self._running([rate], [pyo.Expression(name=name)])[0])

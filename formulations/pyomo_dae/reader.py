@@ -26,11 +26,51 @@ _READ = {
 
 
 def from_pyomo(model: Any, controls: Iterable[Any] | None = None) -> Problem:
-    """Read an undiscretised Pyomo.DAE model with one `ContinuousSet`, and leave it as it was.
+    """Read an undiscretised Pyomo.DAE model as a `Problem`, and leave the model as it was.
 
-    Controls are the variables over time that no equation determines. Where that leaves a choice,
-    `controls` can name them: Vars, or their names. What cannot be read faithfully raises
-    `ProblemError`, which names the component.
+    A variable over time becomes a state if its `DerivativeVar` is in use, an algebraic state if an
+    equation determines it, and otherwise a control. A mutable `Param` without time becomes a
+    parameter, and a linear constraint on `Integral` components a budget. Names are Pyomo's without
+    the time index. docs/pyomo.md has the full rules.
+
+    Parameters
+    ----------
+    model : pyomo.environ.ConcreteModel
+        A model with one `ContinuousSet` and one active objective.
+    controls : iterable of Var or str, optional
+        All the controls, or their names. It is needed only where the equations leave a choice, as
+        `z == 2 * u` does. By default the variable with more bounds is then the control.
+
+    Returns
+    -------
+    Problem
+        The problem. Print it to see what was understood.
+
+    Raises
+    ------
+    ProblemError
+        If the model cannot be read faithfully, as with an integer variable, a discretised time set
+        or a DAE of index above 1. The message names the component.
+
+    Warns
+    -----
+    OcpkitWarning
+        If a condition on a control at one end, or a Suffix with an unknown name, is left out.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo import dae
+    >>> m = pyo.ConcreteModel()
+    >>> m.t = dae.ContinuousSet(bounds=(0, 1))
+    >>> m.x, m.u = pyo.Var(m.t), pyo.Var(m.t)
+    >>> m.dx = dae.DerivativeVar(m.x)
+    >>> m.x[0].fix(1)
+    >>> m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t])
+    >>> m.cost = dae.Integral(m.t, wrt=m.t, rule=lambda m, t: m.x[t] ** 2 + m.u[t] ** 2)
+    >>> m.objective = pyo.Objective(expr=m.cost)
+    >>> round(ok.solve(ok.from_pyomo(m)).objective, 4)
+    0.7616
     """
     clock = Clock(model)
     _refuse_unreadable(model, clock)

@@ -11,9 +11,17 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 
+from ...support.arrays import GENERIC_RANGE
 from ...support.symbolic import stack
 from .clock import Index, refusal, series_name
 from .symbols import Symbols
+
+#: How many levels of the two limits of `(low, body, high)` CasADi compares to tell that it is an
+#: equation. A missed match gives two inequalities instead.
+_RANGE_DEPTH = 4
+#: A constraint agrees with its rule if their residuals match to this relative tolerance. It allows
+#: for rounding, and for data that were fitted by a polynomial.
+_SAME_RESIDUAL = 1e-6
 
 
 @dataclass(eq=False)
@@ -41,7 +49,7 @@ def relations(symbols: Symbols, name: str, source: Any, given: Any) -> list[Rela
         low, body, high = (
             None if part is None else symbols.translate(part, source) for part in given
         )
-        if low is not None and high is not None and ca.is_equal(low, high, 4):
+        if low is not None and high is not None and ca.is_equal(low, high, _RANGE_DEPTH):
             return [Relation(name, source, body, high, True)]
         sides = [(low, body)] * (low is not None and not low.is_minus_inf())
         sides += [(body, high)] * (high is not None and not high.is_inf())
@@ -62,7 +70,10 @@ def relations(symbols: Symbols, name: str, source: Any, given: Any) -> list[Rela
 
 @dataclass
 class _Claim:
-    """That a constraint at one point is its rule's general form there."""
+    """A claim to be checked: that the rule's `general` form gives the `actual` one at `time`.
+
+    It fails where a rule treats an end specially, or a constraint was changed after it was built.
+    """
 
     general: list[Relation]
     actual: list[Relation]
@@ -120,7 +131,7 @@ def _over_time(
 
 
 def _verdicts(symbols: Symbols, claims: list[_Claim]) -> list[bool]:
-    """Compare both sides of each claim at random values, in one evaluation for each point."""
+    """Whether each claim holds, judged by comparing its two forms at random values."""
     clock, random = symbols.clock, np.random.default_rng(0)
     verdicts = [False] * len(claims)
     alike: dict[float, list[int]] = {}
@@ -145,7 +156,7 @@ def _verdicts(symbols: Symbols, claims: list[_Claim]) -> list[bool]:
         ]
         both = ca.horzcat(ca.substitute(general, stack(old), stack(new)), actual)
         free = stack(ca.symvar(both))
-        values = random.uniform(0.3, 0.9, free.numel())
+        values = random.uniform(*GENERIC_RANGE, free.numel())
         # Data made from a mutable Param hold the value that it had.
         own = {
             q.symbol.element_hash(): q.value[0]
@@ -159,7 +170,7 @@ def _verdicts(symbols: Symbols, claims: list[_Claim]) -> list[bool]:
         same = np.isclose(
             np.where(equal, np.abs(first), first),
             np.where(equal, np.abs(second), second),
-            rtol=1e-6,
+            rtol=_SAME_RESIDUAL,
             equal_nan=True,
         )
         ends = np.cumsum([len(claims[k].general) for k in chosen])

@@ -13,8 +13,9 @@ from .clock import Clock, series_name
 
 
 def load_into(result: Any, model: Any) -> None:
-    """Set each variable that is not fixed, at each point of the time set. The model may have been
-    discretised since it was read, and so have more points.
+    """Set each variable that is not fixed, at each point of the time set.
+
+    The model may have been discretised since it was read, and so have more points.
     """
     clock = Clock(model)
     if not np.allclose([clock.start, clock.end], result.horizon):

@@ -15,6 +15,14 @@ from .clock import refusal
 from .relations import Relation
 from .symbols import Series
 
+#: Equations are matched with variables at the least total cost. A derivative is much the cheapest,
+#: because each one needs an equation. Any other variable starts at the second cost.
+_DERIVATIVE, _ALGEBRAIC = 1, 20
+#: The extra cost of a variable with no, one and two bounds. Bounds are the mark of a control.
+_BOUNDED = (0, 1, 4)
+#: The extra cost by how the variable enters the equation. In `z == f(...)` it was meant to be z.
+_ALONE, _LINEAR, _NONLINEAR = 1, 2, 4
+#: The cost of leaving an equation without a variable, which is far above that of any match.
 _UNMATCHED = 1e4
 
 
@@ -48,9 +56,8 @@ def match(
         unknown, equation = unknowns[column], equations[row]
         alone = any(ca.is_equal(side, unknown.now) for side in (equation.left, equation.right))
         sides = sum(not (side.is_inf() or side.is_minus_inf()) for side in bounds[unknown])
-        costs[k] = (
-            1 if unknown.is_derivative else 20 + (0, 1, 4)[sides] + (4 if curved[k] else 2 - alone)
-        )
+        form = _NONLINEAR if curved[k] else _ALONE if alone else _LINEAR
+        costs[k] = _DERIVATIVE if unknown.is_derivative else _ALGEBRAIC + _BOUNDED[sides] + form
     allowed = np.array(
         [controls is None or unknowns[c] not in controls for c in columns], dtype=bool
     )

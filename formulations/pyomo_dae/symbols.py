@@ -18,10 +18,18 @@ from .clock import Clock, Index, Instant, as_tuple, refusal, series_name
 from .expressions import translate
 from .suffixes import Suffixes
 
+#: Each translation of a bound builds a new CasADi expression. Two count as the same bound if they
+#: agree to this many levels, which covers ordinary formulas in parameters.
+BOUND_DEPTH = 6
+
 
 @dataclass(eq=False)
 class Series:
-    """One variable as a function of time: a symbol for now, and one for each point in use."""
+    """One variable as a function of time.
+
+    `now` stands for its value at a general time, and `points` for its values at the particular
+    times that the model mentions. `others` are its indices other than time.
+    """
 
     name: str
     component: Any
@@ -38,8 +46,10 @@ class Series:
 
 
 class Symbols:
-    """Parameters and tables are declared in `problem` as they are met. Variables have to wait
-    until their roles are known.
+    """Translates a model's expressions, and keeps a CasADi symbol for all that they mention.
+
+    Parameters and tables are declared in `problem` as they are met. A variable gets a stand-in
+    symbol, because it cannot be declared until it is known to be a state, a control or algebraic.
     """
 
     def __init__(self, clock: Clock, suffixes: Suffixes, problem: Problem) -> None:
