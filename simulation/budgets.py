@@ -13,10 +13,33 @@ from ..support.arrays import Array
 
 @dataclass(frozen=True)
 class BudgetUse:
-    """One budget. Each figure is a number, or an array by entry and then by period.
+    """What a result spent of one budget, beside what it was allowed.
 
-    `shadow_price` is the derivative of the objective with respect to the limit; it is NaN for a
-    result that was not optimised. `periods` holds the periods' boundaries.
+    Each figure is a float for a scalar budget over the whole horizon. Otherwise it is an array,
+    with an axis for the entries of a vector budget and then one for the periods of `every`.
+
+    Attributes
+    ----------
+    spent : float or ndarray
+        The integral of the budget's rate, less the baseline's if the budget is over a baseline.
+    at_least, at_most : float or ndarray
+        The limits. One that was not given is infinite, and `equals` sets both.
+    limit : float or ndarray
+        Whichever of the two limits is nearer to `spent`.
+    slack : float or ndarray
+        The distance from `spent` to that limit. It is negative where the limit is broken.
+    shadow_price : float or ndarray
+        The derivative of the optimal objective with respect to the limit. It is NaN for a result
+        that has no multipliers, such as a simulation.
+    periods : ndarray
+        The times that bound the periods. Without `every`, they are the two ends of the horizon.
+
+    Examples
+    --------
+    >>> p = ok.catalogue.load("si", horizon=10, budget=5)
+    >>> use = ok.simulate(p, {"u": 0.2}).budgets["spend"]
+    >>> round(use.spent, 6), use.limit, round(use.slack, 6)
+    (2.0, 5.0, -3.0)
     """
 
     spent: Any
@@ -53,7 +76,10 @@ def budget_limits(instance: Instance) -> tuple[Array, Array]:
 def budget_uses(
     instance: Instance, statics: Array, spent: Array, prices: Array | None
 ) -> dict[str, BudgetUse]:
-    """Name the flat vectors of `spent` and of the minimised objective's multipliers."""
+    """A `BudgetUse` for each budget, from flat vectors with an item for each account and period.
+
+    `prices` are the multipliers of the minimised objective, or None if there are none.
+    """
     model = instance.model
     shadow = np.full(len(spent), np.nan) if prices is None else -model.sign * prices
     table = np.stack([spent, *budget_limits(instance), shadow])

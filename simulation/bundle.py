@@ -15,7 +15,7 @@ import numpy as np
 
 from ..formulations.instance import Instance
 from ..formulations.model import Model
-from ..support.arrays import Array, locate, midpoints
+from ..support.arrays import HAIR, Array, locate, midpoints
 from ..support.cancellation import check_cancelled
 from ..support.errors import SimulationError
 from ..support.polynomials import fit
@@ -25,13 +25,18 @@ from .piecewise import Piecewise
 from .rollout import Accuracy, Rollout
 from .trajectory import Trajectory
 
-#: Called with a piece's index and a row of states for each policy; returns those to go on from.
+#: Called at the start of each piece with its index and a row of states for each policy. It returns
+#: the states to go on from, and so can restart the runs from a reference path.
 Anchors = Callable[[int, Array], Array]
 
-#: Newton's method starts from the last root, which is a fraction of a step away.
+#: Newton steps on the algebraic states for each evaluation of the rates. Few are needed, as they
+#: start from the last root, which is a fraction of an integrator step away.
 _NEWTON_STEPS = 2
-#: Each policy crosses a jump at its own time, and each crossing takes about a hundred steps.
+#: The integrator's limit on steps grows by this much for each policy. Each crosses a jump at its
+#: own time, and each crossing takes about a hundred steps.
 _STEPS_A_POLICY = 1_000
+#: The longest step, as a share of a piece, so that the integrator looks inside every piece.
+_LONGEST_STEP = 0.5
 
 
 @dataclass(frozen=True)
@@ -117,7 +122,7 @@ class _Bundle:
         middles = midpoints(self._breaks[0])
         atol = np.tile(accuracy.rtol * accuracy.scales(middles), policies)
         left, right = self._breaks[:, :-1], self._breaks[:, 1:]
-        hair = np.minimum(1e-13, (right - left) / 4)
+        hair = np.minimum(HAIR, (right - left) / 4)
         pieces = np.stack([left, right - left, left + hair, right - hair], axis=-1)
         values = np.zeros((policies, len(middles), len(unit), width))
         roots = np.empty((policies, len(middles), self._z.shape[1]))
@@ -130,7 +135,7 @@ class _Bundle:
                 self._z[:] = near.algebraics(pieces[0, k, 2])[: self._z.shape[1]]
             values[:, k, 0, : self._count] = anchors(k, x)
             y = values[:, k, 0].ravel()
-            run = lsoda(self._rates, y, unit, accuracy.rtol, atol[k], hmax=0.5, **options)
+            run = lsoda(self._rates, y, unit, accuracy.rtol, atol[k], hmax=_LONGEST_STEP, **options)
             if run is None:
                 raise SimulationError("Some policy of the bundle changes too fast to follow.")
             values[:, k] = run.reshape(len(unit), policies, width).swapaxes(0, 1)

@@ -19,15 +19,17 @@ from ..formulations.analysis.features import (
 )
 from ..formulations.instance import Instance
 from ..formulations.model import Model
-from ..support.arrays import Array, locate
+from ..support.arrays import HAIR, Array, locate
 from ..support.errors import SimulationError
 from ..support.symbolic import evaluate, make_function
 from .trajectory import Trajectory
 
-#: Gives the states, and then the algebraic states, at some times from the states at the first.
+#: `integrate(x, tau)` starts from the states `x` at `tau[0]`. It returns a row for each of `tau`,
+#: with the states and then the algebraic states.
 Integrate = Callable[[Array, Array], Array]
 
-#: A crossing is bracketed among this many times, again and again, until it is this sharp.
+#: A crossing is bracketed among `_TIMES` equally spaced times, again and again, until the bracket
+#: is narrower than `_SHARP`, which is finer than any grid keeps its points apart.
 _TIMES, _SHARP = 33, 1e-11
 
 
@@ -67,7 +69,7 @@ def path_features(instance: Instance, path: Trajectory, baseline: int | None = N
 def unseen_points(
     instance: Instance, path: Trajectory, baseline: int | None, integrate: Integrate, slack: float
 ) -> Array:
-    """The features along a simulated `path` that are further than `slack` from its breaks."""
+    """The switches and peaks along a simulated `path` that are over `slack` from its breaks."""
     found, breaks = path_features(instance, path, baseline), path.states.breaks
     piece = locate(breaks, found.switches)
     new = np.minimum(found.switches - breaks[piece], breaks[piece + 1] - found.switches) > slack
@@ -83,7 +85,10 @@ def unseen_points(
 
 @np.errstate(all="ignore")
 def _located(inputs: Inputs, node: int, time: float, piece: Array, integrate: Integrate) -> float:
-    """The time of a switch, by integration. A polynomial across its kink gave about `time`."""
+    """The time of a switch within `piece`, found by integrating again.
+
+    `time` is only an estimate, because it came from a polynomial fitted across the switch's kink.
+    """
     structure, model, along = inputs.structure, inputs.structure.model, inputs.path
     assert structure.on_path is not None and along is not None
     if not structure.uses[node] & STATE:
@@ -92,7 +97,7 @@ def _located(inputs: Inputs, node: int, time: float, piece: Array, integrate: In
     (start, end), x = piece, along(piece[:1])[0, :count]
     while end - start > _SHARP:
         tau = np.linspace(start, end, _TIMES)
-        inside = np.clip(tau, piece[0] + 1e-13, piece[1] - 1e-13)
+        inside = np.clip(tau, piece[0] + HAIR, piece[1] - HAIR)
         columns, states = along(inside), integrate(x, tau)
         columns[:, :count] = states[:, :count]
         columns[:, count + model.u.numel() :] = states[:, count:]

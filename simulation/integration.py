@@ -1,7 +1,7 @@
 """Integrate a model's equations under given controls.
 
-This is the independent side of every check. It uses SciPy's LSODA, which switches between Adams
-and BDF formulas by itself, and which no transcription uses.
+Solutions are checked against this integration, so it must be independent of them. It uses SciPy's
+LSODA, which no transcription uses, and which switches between Adams and BDF formulas by itself.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 from ..formulations.analysis.dae_index import newton
 from ..formulations.instance import Instance
 from ..formulations.model import Model
-from ..support.arrays import Array, locate, midpoints
+from ..support.arrays import HAIR, TINY, Array, locate, midpoints
 from ..support.errors import SimulationError
 from ..support.polynomials import lobatto
 from ..support.symbolic import Mapped, make_function, stack
@@ -26,10 +26,25 @@ from .piecewise import Piecewise
 #: Controls as a function of normalised time and the states.
 Feedback = Callable[[float, Array], Array]
 
-#: As a share of the horizon. Any narrower peak of a function of time has stops around it.
+#: The longest step, as a share of the horizon. It cannot skip a narrower peak of a function of
+#: time, because the integrator is restarted around those (see `Instance.stops`).
 _LONGEST_STEP = 1 / 32
-#: Where it must, a state gives up its relative accuracy below this share of what a pulse adds.
+#: A state that is zero until a pulse arrives cannot be followed to a relative tolerance. It gets
+#: the absolute tolerance rtol * _PULSE_DEPTH * (what the pulse adds to it).
 _PULSE_DEPTH = 1e-3
+#: Every stretch takes at least this many steps, so that the integrator looks inside a short one.
+_LEAST_STEPS = 4
+#: LSODA has stalled if it needs more steps than this between two output times.
+_MOST_STEPS = 10_000
+#: The controls' degree is rounded up to a multiple of this, so that few functions are ever built.
+_DEGREE_STEP = 4
+#: Newton's method usually needs a few steps. This many leave room for a poor guess and for halving.
+_MOST_NEWTON_STEPS = 100
+#: A root is found when each |step| <= _ROOT_RTOL * |z| + _ROOT_FLOOR * max|z|. Convergence is
+#: quadratic, so the error left is far smaller. The floor serves an entry whose root is zero.
+_ROOT_RTOL, _ROOT_FLOOR = 1e-9, 1e-15
+#: If the rates are not finite and a state is past this, the failure is reported as a blow-up.
+_BLOWN_UP = 1e100
 
 
 @dataclass(frozen=True)
@@ -62,7 +77,11 @@ def lsoda(
     """`y` at each of `times`, the first of which is the start; or None if the integrator stalls."""
     from scipy.integrate import ODEintWarning, odeint
 
-    options = {"hmax": min((times[-1] - times[0]) / 4, _LONGEST_STEP), "mxstep": 10_000, **options}
+    options = {
+        "hmax": min((times[-1] - times[0]) / _LEAST_STEPS, _LONGEST_STEP),
+        "mxstep": _MOST_STEPS,
+        **options,
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("error", ODEintWarning)
         try:
@@ -78,7 +97,7 @@ def right_hand_side(model: Model, degree: int, baseline: int | None) -> tuple[ca
 
     That is rounded up, so that few such functions are ever built.
     """
-    degree = 4 * max(1, math.ceil(degree / 4))
+    degree = _DEGREE_STEP * max(1, math.ceil(degree / _DEGREE_STEP))
     return model.derived(_right_hand_side, degree, baseline), degree
 
 
@@ -87,6 +106,7 @@ def _right_hand_side(model: Model, degree: int, baseline: int | None) -> ca.Func
     count = model.u.numel()
     time, piece = ca.SX.sym("time"), ca.SX.sym("piece", 4)
     coefficients, clip = ca.SX.sym("c", count, degree + 1), ca.SX.sym("clip", count, 2)
+    # `piece` holds the polynomial's start and width, and then the first and last time allowed.
     # Time is kept inside the stretch being integrated, as the data may jump at its ends.
     tau = ca.fmin(ca.fmax(time, piece[2]), piece[3])
     s = 2 * (time - piece[0]) / piece[1] - 1
@@ -134,7 +154,7 @@ class Integrator:
 
     def enter(self, start: float, end: float) -> None:
         """Prepare for a stretch on which the policy is one polynomial."""
-        hair = min(1e-13, (end - start) / 4)
+        hair = min(HAIR, (end - start) / 4)
         self._piece[:] = start, end - start, start + hair, end - hair
         if isinstance(self.policy, Piecewise):
             breaks = self.policy.breaks
@@ -157,13 +177,14 @@ class Integrator:
     def adaptive(self, y: Array, times: Array, rtol: float, atol: Array) -> Array:
         """`y` at each of `times`, the first of which is the start."""
         # A rate that is zero but for rounding cannot be followed to a relative tolerance. So a
-        # state that waits at zero for a pulse gets an absolute one, by what the pulse will add.
+        # state that waits at zero for a pulse gets an absolute one, until it has grown.
         if self._waiting is None:
             self._waiting = _PULSE_DEPTH * self._pulses(y) * (y == 0)
         self._waiting[np.abs(y) > self._waiting] = 0
         if (run := lsoda(self.rates, y, times, rtol, atol + rtol * self._waiting)) is not None:
             return run
-        # A stalled run is repeated with one for every state, by its own rate and the largest state.
+        # The run stalled. It is repeated with a looser absolute tolerance for every state, which
+        # grows with that state's rate and with the largest state.
         fastest = np.max([np.abs(self.rates(y, tau)) for tau in times], axis=0)
         floor = _PULSE_DEPTH * (fastest + self._pulses(y)) + np.abs(y).max()
         if (run := lsoda(self.rates, y, times, rtol, atol + rtol * floor)) is not None:
@@ -181,7 +202,11 @@ class Integrator:
         return result
 
     def _pulses(self, y: Array) -> Array:
-        """The most that time alone adds to each of `y` between two stops, beyond the least."""
+        """Estimate the most that a pulse in time adds to each entry of `y` between two stops.
+
+        With `y` frozen, it is the largest (|rate| - least |rate|) * width over the stretches
+        between stops, where each rate is taken at a stretch's midpoint.
+        """
         stops, piece = self.instance.stops(self.statics), self._piece.copy()
         if len(stops) == len(self.instance.grid) and not len(self.instance.fixed_features.switches):
             return np.zeros(len(y))
@@ -198,7 +223,7 @@ class Integrator:
     def _solve_algebraic(self) -> None:
         """Newton's method from the last root, halving a step that leaves the equations' domain."""
         good = self.z.copy()
-        for _ in range(100):
+        for _ in range(_MOST_NEWTON_STEPS):
             self._mapped.run()
             step = np.abs(self._root - self.z)
             if not np.isfinite(step).all():
@@ -206,7 +231,7 @@ class Integrator:
                 continue
             good[:] = self.z
             self.z[:] = self._root
-            if (step <= 1e-9 * np.abs(self.z) + 1e-15 * np.abs(self.z).max()).all():
+            if (step <= _ROOT_RTOL * np.abs(self.z) + _ROOT_FLOOR * np.abs(self.z).max()).all():
                 return
         name = self.instance.model.names["implicit"][
             int(np.argmax(np.nan_to_num(step, nan=np.inf)))
@@ -218,10 +243,14 @@ class Integrator:
         )
 
     def _recover(self, tau: float) -> None:
-        """A trial step may overshoot a bound beyond which the model is undefined, as sqrt(x) is."""
+        """Evaluate rates that were not finite again, with the states clipped to their bounds.
+
+        A trial step may overshoot a bound beyond which the model is undefined, as sqrt(x) is below
+        zero. If clipping does not help, this raises `SimulationError`.
+        """
         lower, upper = self.instance.bounds(self.instance.model.state_limits)
         x = self._y[: self._states]
-        if np.abs(x).max() > 1e100:
+        if np.abs(x).max() > _BLOWN_UP:
             raise self._failure("blows up", int(np.argmax(np.abs(x))), tau)
         np.clip(x, np.where(self.instance.nonnegative, np.maximum(lower, 0), lower), upper, out=x)
         self._run()
@@ -230,7 +259,7 @@ class Integrator:
             raise self._failure("is NaN" if np.isnan(self._rates[k]) else "is infinite", k, tau)
 
     def _fastest(self) -> int:
-        return int(np.argmax(np.abs(self._rates) / (np.abs(self._y) + 1e-300)))
+        return int(np.argmax(np.abs(self._rates) / (np.abs(self._y) + TINY)))
 
     def _clock(self, tau: float) -> float:
         return self.instance.model.start + tau * self.instance.duration(self.statics)

@@ -9,6 +9,16 @@ import numpy as np
 from ..support.arrays import Array, Index, locate, spread
 from ..support.polynomials import fit, gauss, legendre
 
+#: Gauss points for the integral of a clipped polynomial. Its kinks make the quadrature converge
+#: slowly, so many are needed.
+_CLIP_POINTS = 160
+#: Newton steps for the shift of a clipped piece. The integral is monotone and piecewise linear in
+#: the shift, so a few are enough.
+_SHIFT_STEPS = 8
+#: The slope in those steps is the share of the piece that is not clipped. This floor keeps a step
+#: bounded where nearly all of it is.
+_LEAST_SLOPE = 0.1
+
 
 @dataclass(frozen=True)
 class Piecewise:
@@ -97,15 +107,17 @@ class Piecewise:
         coefficients = self.coefficients.copy()
         mean, ripple = coefficients[:, 0], np.abs(coefficients[:, 1:]).sum(axis=1)
         piece, column = np.nonzero((mean - ripple < lower) | (mean + ripple > upper))
-        unit, weights = gauss(160)
+        unit, weights = gauss(_CLIP_POINTS)
         curve = coefficients[piece, :, column] @ legendre(unit, self.degree).T
         low, high = lower[column, None], upper[column, None]
         target = np.clip(mean[piece, column], lower[column], upper[column])
         shift = np.zeros(len(piece))
-        for _ in range(8):  # Newton's method, on a monotone and piecewise linear function
+        for _ in range(_SHIFT_STEPS):
             moved = curve + shift[:, None]
             slope = ((moved > low) & (moved < high)) @ weights
-            shift -= (np.clip(moved, low, high) @ weights - target) / np.maximum(slope, 0.1)
+            shift -= (np.clip(moved, low, high) @ weights - target) / np.maximum(
+                slope, _LEAST_SLOPE
+            )
         coefficients[piece, 0, column] += shift
         return Piecewise(self.breaks, coefficients, lower, upper)
 

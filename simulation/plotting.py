@@ -17,8 +17,11 @@ from ..support.errors import ProblemError
 from ..support.files import PathLike, atomic
 from .budgets import BudgetUse
 
+#: With more panels than this, each is too small to read. The title says if some are left out.
 _MOST_PANELS = 20
+#: A vector with more entries than this gets no legend for them, as it would cover the curves.
 _MOST_LABELS = 8
+#: The width and the height of a panel, in inches.
 _PANEL = (3.9, 2.6)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..formulations.instance import Instance
 from ..formulations.layout import Slot
-from ..support.arrays import Array, finite_array, merge_points
+from ..support.arrays import TIME_SLACK, Array, finite_array, merge_points
 from ..support.errors import ProblemError, unknown
 from .integration import Feedback
 from .piecewise import Piecewise
@@ -23,7 +23,8 @@ _Law = Callable[[float, Array], Any]
 _SAMPLES = (10_000, 1_000_000)
 #: With more rough times than this the function is noise, and no break would help.
 _MOST_ROUGH = 20_000
-#: It is rough where its second difference exceeds this share of its range.
+#: A function f is rough at a sample if |f[k+1] - 2 f[k] + f[k-1]| exceeds this share of its range.
+#: The integrator restarts at such times.
 _ROUGH = 1e-3
 
 
@@ -45,7 +46,7 @@ def make_policy(
     """
     names = instance.model.names["control"]
     if isinstance(controls, Result):
-        whole = abs(controls.final_time - controls.start_time - duration) <= 1e-9 * duration
+        whole = abs(controls.final_time - controls.start_time - duration) <= TIME_SLACK * duration
         if whole and controls.layout.names("control") == names:
             return controls.path.controls, controls.path.controls.breaks
         controls = {name: controls[name] for name in names}
@@ -91,7 +92,8 @@ def _rough_times(law: _Law, begin: float, duration: float, x: Array) -> Array:
             return np.zeros(0)
         steps, least = np.diff(values, axis=0), _ROUGH * np.ptp(values, axis=0)
         rough = (np.abs(np.diff(steps, axis=0)) > least).any(axis=1)
-        # A pulse that one sample alone has met may have kin that none has.
+        # A spike at a single sample suggests that others fell between the samples. Only then is
+        # the finer sampling worth its cost.
         if not (steps[1:] * steps[:-1] < -(least**2)).any() or rough.sum() > _MOST_ROUGH:
             break
     return t[1:-1][rough] if rough.sum() <= _MOST_ROUGH else np.zeros(0)
@@ -126,8 +128,8 @@ def _table(name: str, slot: Slot, times: Any, values: Any, start: float, duratio
         )
     if (
         not knots.size
-        or knots[0] > start + 1e-9 * duration
-        or knots[-1] < start + (1 - 1e-9) * duration
+        or knots[0] > start + TIME_SLACK * duration
+        or knots[-1] < start + (1 - TIME_SLACK) * duration
     ):
         raise ProblemError(f"The table of '{name}' does not cover the horizon.")
     unit = (knots - knots[0]) / (knots[-1] - knots[0])

@@ -1,4 +1,4 @@
-"""`Result`: a result that is read by the user's names, in the user's units."""
+"""`Result`: what simulations, warm starts and solutions share, in the user's names and units."""
 
 from __future__ import annotations
 
@@ -20,6 +20,23 @@ from .piecewise import Piecewise
 from .rollout import Rollout
 from .trajectory import Trajectory, outputs
 
+#: A time may lie outside the horizon by this share of it, so that a rounded final time is accepted.
+_OVERHANG = 1e-6
+#: Added to a normalised time, so that a period's first instant belongs to that period although
+#: rounding may have put it just before.
+_NUDGE = 4e-16
+#: The value before a jump is read this much earlier, which is more than `_NUDGE` makes up.
+_JUST_BEFORE = 4e-15
+#: Normalised times are reported to this many decimals, so that both sides of a jump show one time.
+_TIME_DECIMALS = 12
+#: The default times number about `_DRAWN_POINTS`, which draws a smooth curve, with at least
+#: `_LEAST_PER_PIECE` in each piece.
+_DRAWN_POINTS, _LEAST_PER_PIECE = 400, 3
+#: A step between two pieces of a control is shown as a jump if it exceeds this share of the
+#: control's largest magnitude. Any step of a piecewise constant control is real, but polynomial
+#: pieces never meet exactly.
+_HELD_JUMP, _JUMP = 1e-9, 1e-2
+
 
 @dataclass(frozen=True)
 class Signal:
@@ -33,12 +50,11 @@ class Signal:
 
     def __call__(self, t: Any) -> Any:
         tau = (finite_array(t, "The time") - self.start) / (self.end - self.start)
-        if tau.size and not -1e-6 <= tau.min() <= tau.max() <= 1 + 1e-6:
+        if tau.size and not -_OVERHANG <= tau.min() <= tau.max() <= 1 + _OVERHANG:
             raise ProblemError(
                 f"The time must lie from {self.start:g} to {self.end:g}, the horizon."
             )
-        # The nudge makes a period's first instant belong to it in spite of rounding.
-        values = self.factor * self.curve(tau + 4e-16)
+        values = self.factor * self.curve(tau + _NUDGE)
         return plain(np.moveaxis(values, -1, 0) if self.vector else values[..., 0])
 
     def derivative(self, order: int = 1) -> Signal:
@@ -112,7 +128,7 @@ class Result:
     @property
     def times(self) -> Array:
         """Times close enough together to draw the result."""
-        return self.clock(np.unique(self._grid().round(12)))
+        return self.clock(np.unique(self._grid().round(_TIME_DECIMALS)))
 
     def clock(self, tau: Array) -> Array:
         """Normalised times in the user's unit."""
@@ -128,7 +144,24 @@ class Result:
         return curves.get(group) or Piecewise.constant(constants)
 
     def costate(self, name: str) -> Signal:
-        """The derivative of the objective still to come with respect to a state."""
+        """The derivative of the objective still to come with respect to a state, over time.
+
+        Parameters
+        ----------
+        name : str
+            A state, or one entry such as "x[2]".
+
+        Returns
+        -------
+        Signal
+            A function of one time or an array of times. Its values have the sign of the objective
+            as you declared it, whether that is minimised or maximised.
+
+        Raises
+        ------
+        ProblemError
+            If `name` is not a state, or the result has no costates, as a `Simulation` has none.
+        """
         slot = self.layout.find(name)
         if slot.kind != "state":
             raise ProblemError(f"'{name}' is not a state, so it has no costate.")
@@ -138,23 +171,45 @@ class Result:
         return Signal(self.path.costates.select(slot.columns), *self.horizon, slot.vector, sign)
 
     def table(self, times: Any = None) -> dict[str, Array]:
-        """Columns by name: time first, then controls, states, outputs, decisions and costates.
+        """Sample the result as columns by name, in a form that `pandas.DataFrame` takes.
 
-        Without `times`, a jump of a control shows as two rows at one time.
+        Parameters
+        ----------
+        times : float or sequence of float, optional
+            Times within the horizon. By default they are close enough together to draw the result,
+            and a jump of a control shows as two rows at one time.
+
+        Returns
+        -------
+        dict of str to ndarray
+            Time comes first, as "t" (or "time" if "t" is one of your names). Then come the
+            controls, the states, the algebraic states with the tables and outputs, the static
+            decisions, and any costates as "costate_x". Each entry of a vector has a column of its
+            own.
+
+        Raises
+        ------
+        ProblemError
+            If a time is not finite or lies outside the horizon.
+
+        Examples
+        --------
+        >>> list(ok.simulate(ok.catalogue.load("si")).table([0, 5, 10]))
+        ['t', 'u', 'i']
         """
         if times is None:
             tau = self._grid()
-            clock = self.clock(tau.round(12))
+            clock = self.clock(tau.round(_TIME_DECIMALS))
         else:
             clock = finite_array(times, "The times").ravel()
-            tau = Signal(Piecewise.linear(np.arange(2.0), np.arange(2.0)[:, None]), *self.horizon)(
-                clock
-            )
+            # A line from 0 to 1 normalises the times, and refuses any outside the horizon.
+            line = Piecewise.linear(np.arange(2.0), np.arange(2.0)[:, None])
+            tau = Signal(line, *self.horizon)(clock)
         heading = next(word for word in ("t", "time", "time_", "_time") if word not in self)
         columns = {heading: clock}
         for group in ("control", "state", "output", "variable"):
             columns.update(
-                zip(self.layout.names(group), self.curve(group)(tau + 4e-16).T, strict=False)
+                zip(self.layout.names(group), self.curve(group)(tau + _NUDGE).T, strict=False)
             )
         if self.path.costates is not None:
             costates = (-1 if self.maximize else 1) * self.path.costates(tau).T
@@ -163,12 +218,45 @@ class Result:
         return columns
 
     def to_csv(self, path: PathLike, times: Any = None) -> None:
-        """Write `table(times)` as CSV."""
+        """Write the columns of `table(times)` to a CSV file, under a row of their names.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write or replace. Missing folders are made.
+        times : float or sequence of float, optional
+            Times within the horizon. By default they are close enough together to draw the result,
+            and a jump of a control shows as two rows at one time.
+
+        Raises
+        ------
+        ProblemError
+            If a time is not finite or lies outside the horizon.
+        """
         columns = self.table(times)
         write_csv(path, list(columns), np.column_stack(list(columns.values())).tolist())
 
     def plot(self, path: PathLike | None = None, *, against: Result | None = None) -> Any:
-        """Draw controls, states and budgets. Returns the Matplotlib figure, or saves it too."""
+        """Draw a panel for each control, state, algebraic state and budget, up to 20 in all.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to save the figure to, in the format of its ending, such as .png, .pdf or .svg.
+            Without it, the figure is left for `matplotlib.pyplot.show()`.
+        against : Simulation, WarmStart or Solution, optional
+            Another result, whose states are drawn dashed for comparison.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, whether it was saved or not.
+
+        Raises
+        ------
+        ProblemError
+            If Matplotlib cannot write the format that `path` names.
+        """
         return plotting.plot(partial(self.figure, against), path)
 
     def figure(
@@ -178,7 +266,21 @@ class Result:
         return plotting.result_figure(self, against, label, "", shown)
 
     def load_into(self, model: Any) -> None:
-        """Put the result into the variables of the Pyomo model that its problem was read from."""
+        """Put the result into the variables of the Pyomo model that its problem was read from.
+
+        Each variable that is not fixed is set at each point of the time set. For more points,
+        discretise the model or a clone of it first.
+
+        Parameters
+        ----------
+        model : pyomo.environ.ConcreteModel
+            The model, which is changed in place. Its variables are matched by name.
+
+        Raises
+        ------
+        ProblemError
+            If the model has another horizon, or none of the result's variables.
+        """
         from ..formulations.pyomo_dae.results import load_into
 
         load_into(self, model)
@@ -187,11 +289,13 @@ class Result:
         """Normalised times in every piece, with both sides of each jump of a control."""
         controls = self.path.controls
         breaks = merge_points(self.path.states.breaks, controls.breaks)
-        each = max(3, -(-400 // len(breaks)))
+        each = max(_LEAST_PER_PIECE, -(-_DRAWN_POINTS // len(breaks)))
         inner = spread(breaks, np.arange(1, each) / each).ravel()
         ends = controls.on_pieces(np.array([0.0, 1.0]))
         step = np.abs(ends[1:, 0] - ends[:-1, 1])
         held = ~controls.coefficients[:, 1:].any(axis=(0, 1))
-        jumps = (step > np.where(held, 1e-9, 1e-2) * np.abs(ends).max(axis=(0, 1))).any(axis=1)
+        jumps = (step > np.where(held, _HELD_JUMP, _JUMP) * np.abs(ends).max(axis=(0, 1))).any(
+            axis=1
+        )
         at = breaks[np.searchsorted((breaks[:-1] + breaks[1:]) / 2, controls.breaks[1:-1][jumps])]
-        return np.sort(np.concatenate([breaks, inner, at - 4e-15]))
+        return np.sort(np.concatenate([breaks, inner, at - _JUST_BEFORE]))

@@ -11,7 +11,7 @@ import numpy as np
 from ..formulations.analysis.discontinuities import Discontinuities
 from ..formulations.instance import Instance
 from ..formulations.model import Model
-from ..support.arrays import Array, locate, merge_points, midpoints, spread
+from ..support.arrays import TINY, Array, locate, merge_points, midpoints, spread
 from ..support.cancellation import check_cancelled
 from ..support.errors import SimulationError
 from .crossings import unseen_points
@@ -22,8 +22,29 @@ from .trajectory import SAMPLES, Trajectory, end_values
 #: Called with the ends of a piece and the state at its start; returns the state to go on from.
 Anchor = Callable[[float, float, Array], Array]
 
-#: Each run finds the first pulse along the path that the one before stepped over, and often all.
+#: A run can step over a pulse that depends on the states, and is then repeated with breaks around
+#: it. Each repeat finds at least the first such pulse, and often all, so this many mean chattering.
 _MOST_RUNS = 50
+#: The integrator's default relative tolerance. It is tight, so that a simulation can serve as the
+#: reference for a transcription.
+RTOL = 1e-10
+#: A switch within max(_SLACK_PER_RTOL * rtol, _LEAST_SLACK) of a break is taken to be at it, as the
+#: integrator's own error moves it that far from run to run.
+_SLACK_PER_RTOL, _LEAST_SLACK = 10, 1e-9
+#: Without scales, a value y that is not zero gets atol = rtol * _NONZERO_ATOL * |y|. It then keeps
+#: its relative accuracy through a deep decay, from which it may grow back.
+_NONZERO_ATOL = 1e-40
+#: A value that starts at zero gets atol = rtol * _GROWING_ATOL * (its change up to the first output
+#: time), as it has no magnitude of its own yet.
+_GROWING_ATOL = 1e-3
+#: One whose rate is zero too gets this share of the largest value or change instead, which is the
+#: level of rounding. LSODA needs a positive tolerance.
+_RESTING_ATOL = 1e-15
+#: `resolved` stops after this many runs, or past this many breaks, as a path with a singularity
+#: would be split for ever.
+_MOST_SPLITS, _MOST_BREAKS = 8, 4_000
+#: Where a state is below this share of its largest value, its shape is not worth resolving.
+_NOISE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -34,7 +55,7 @@ class Accuracy:
     `rough` run does not look for the switches and peaks that depend on the path itself.
     """
 
-    rtol: float = 1e-10
+    rtol: float = RTOL
     scales: Piecewise | None = None
     tableau: Tableau | None = None
     rough: bool = False
@@ -101,7 +122,7 @@ def roll_out(
 def _unseen(
     instance: Instance, policy: Piecewise | Feedback, path: Trajectory, accuracy: Accuracy
 ) -> Array:
-    """The switches and peaks along a simulated `path` and its baselines that are no breaks yet."""
+    """The switches and peaks along `path` and its baselines that are not yet among its breaks."""
     count, roots, found = instance.model.x.numel(), instance.model.z.numel(), []
     for copy, baseline in enumerate([None, *range(len(instance.model.baselines))]):
         flow = Integrator(instance, policy if baseline is None else baseline, path.statics)
@@ -111,7 +132,7 @@ def _unseen(
             y, z = _stretch(flow, x, tau, accuracy)
             return np.hstack([y[:, :count], z])
 
-        slack = max(10 * accuracy.rtol, 1e-9)
+        slack = max(_SLACK_PER_RTOL * accuracy.rtol, _LEAST_SLACK)
         found.append(unseen_points(instance, path, baseline, integrate, slack))
     return np.concatenate(found)
 
@@ -228,21 +249,21 @@ def _absolute(accuracy: Accuracy, flow: Integrator, y: Array, grid: Array) -> Ar
         first, last = locate(accuracy.scales.breaks, grid[[1, -2]])
         return accuracy.rtol * accuracy.scales.coefficients[first : last + 1, 0].min(axis=0)
     change = np.abs(flow.rates(y, grid[0])) * (grid[1] - grid[0])
-    from_zero = np.where(
-        change > 0, 1e-3 * change, 1e-15 * max(np.abs(y).max(), change.max(), 1e-15)
-    )
-    return np.asarray(accuracy.rtol * np.where(y != 0, 1e-40 * np.abs(y), from_zero))
+    resting = _RESTING_ATOL * max(np.abs(y).max(), change.max(), _RESTING_ATOL)
+    from_zero = np.where(change > 0, _GROWING_ATOL * change, resting)
+    return np.asarray(accuracy.rtol * np.where(y != 0, _NONZERO_ATOL * np.abs(y), from_zero))
 
 
 def resolved(run: Callable[[Array], Rollout], breaks: Array, tolerance: float) -> Rollout:
     """`run(breaks)`, with pieces split until their polynomials follow the states to `tolerance`."""
-    for _ in range(8):
+    for _ in range(_MOST_SPLITS):
         rollout = run(breaks)
         breaks = rollout.path.states.breaks
         size = np.abs(rollout.path.states.coefficients)
-        floor = 1e-12 * size[:, 0].max(axis=0) + 1e-300
+        floor = _NOISE * size[:, 0].max(axis=0) + TINY
+        # The last Legendre coefficient estimates what a piece's polynomial leaves out.
         rough = (size[:, -1] / (size.sum(axis=1) + floor)).max(axis=1) > tolerance
-        if not rough.any() or len(breaks) > 4_000:
+        if not rough.any() or len(breaks) > _MOST_BREAKS:
             break
         breaks = merge_points(breaks, spread(breaks, np.array([0.25, 0.5, 0.75]))[rough].ravel())
     return rollout

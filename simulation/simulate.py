@@ -15,14 +15,53 @@ from ..support.errors import ProblemError, SimulationError, unknown
 from .integration import TABLEAUS
 from .policy import make_policy, named_values
 from .result import Result
-from .rollout import Accuracy, resolved, roll_out
+from .rollout import RTOL, Accuracy, resolved, roll_out
 from .trajectory import Trajectory
 
+#: The most fixed steps. Each is taken in Python, so a mistyped count would seem to hang.
 MAX_STEPS = 200_000
+#: The default number of fixed steps, and the number of pieces that an adaptive run starts from.
+_DEFAULT_STEPS = 100
+#: The polynomials of a result follow the states to this multiple of the integrator's tolerance. A
+#: tighter demand would split pieces for the integrator's own noise.
+_OUTPUT_FACTOR = 100
+#: The uncontrolled run is only shown for comparison, so it has a looser integrator tolerance,
+#: looser polynomials and fewer first pieces.
+_UNCONTROLLED_RTOL, _UNCONTROLLED_OUTPUT, _UNCONTROLLED_PIECES = 1e-8, 1e-4, 50
 
 
 class Simulation(Result):
-    """The result of `simulate`."""
+    """The path, the objective and the spending of one policy, as `simulate` returns them.
+
+    `result[name]` is any state, control, algebraic state, table or output as a function of time. It
+    takes one time or an array of times within the horizon. A vector has its entries along the first
+    axis, and `result["x[2]"]` is one entry.
+
+    Attributes
+    ----------
+    objective : float
+        The objective of this policy, in your own units and sign.
+    budgets : dict of str to BudgetUse
+        What was spent of each budget.
+    variables, parameters : dict of str to float or ndarray
+        The values of the static decisions, and of the parameters.
+    start_time, final_time : float
+        The ends of the horizon. `horizon` has them as a pair.
+    times : ndarray
+        Rising times that are close enough together to draw the result.
+    maximize : bool
+        Whether the problem maximises its objective.
+
+    See Also
+    --------
+    table, to_csv, plot, load_into
+
+    Examples
+    --------
+    >>> run = ok.simulate(ok.catalogue.load("si"), {"u": 0.4})
+    >>> run["u"]([0, 5]).tolist()
+    [0.4, 0.4]
+    """
 
 
 def simulate(
@@ -31,17 +70,64 @@ def simulate(
     *,
     method: str = "adaptive",
     steps: int | None = None,
-    tolerance: float = 1e-10,
+    tolerance: float = RTOL,
     parameters: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
     variables: Mapping[str, Any] | None = None,
 ) -> Simulation:
-    """Simulate a policy, by the "adaptive" integrator or by `steps` of "euler", "heun" or "rk4".
+    """Integrate a problem's equations under a given policy, without optimising.
 
-    `controls` is an earlier result, or maps names to a constant, a table `(times, values)`, a
-    function of time, or a function of time and the states by name. A control left out is zero, or
-    the bound nearest zero. Bounds and budgets are not enforced. Free initial values and static
-    decisions come from the result, or from `initial` and `variables`.
+    Bounds, holds, constraints and budgets are not enforced.
+
+    Parameters
+    ----------
+    problem : Problem
+        A finished problem, with its equations and its objective.
+    controls : mapping or result, optional
+        An earlier `Simulation`, `WarmStart` or `Solution`, or a rule for each control by name. A
+        rule is a constant; a tuple `(times, values)` that covers the horizon, joined by straight
+        lines, in which a repeated time is a jump; a function `f(t)`; or a feedback law `f(t,
+        states)`, which gets the states by name. A control that is left out is zero, or its bound
+        nearest zero. A function can only be sampled, so give a pulse shorter than 1/10,000 of the
+        horizon as a table.
+    method : {"adaptive", "euler", "heun", "rk4"}, default "adaptive"
+        "adaptive" is LSODA, which also handles stiff equations. The others take fixed steps.
+    steps : int, optional
+        The number of equal steps of a fixed-step method: 100 by default, and at most 200,000. Steps
+        are also cut at holds, periods, tables' rows and known jumps in time.
+    tolerance : float, default 1e-10
+        The relative tolerance of the adaptive integrator.
+    parameters : mapping of str to float or sequence, optional
+        Parameter values by name. The others keep their defaults, or their values in `controls` if
+        that is a result of this same problem.
+    initial, variables : mapping of str to float or sequence, optional
+        Initial states, and static decisions such as "final_time", by name. They replace what the
+        problem says. A free value that is not given here comes from the result in `controls`, or
+        else from its `guess`.
+
+    Returns
+    -------
+    Simulation
+        The path, the objective and the spending.
+
+    Raises
+    ------
+    ProblemError
+        If the problem is unfinished, an argument is invalid, or a free value is given nowhere.
+    SimulationError
+        If the run blows up, meets a NaN, or cannot be followed to the end.
+
+    Examples
+    --------
+    >>> p = ok.Problem("decay", horizon=1)
+    >>> x, u = p.state("x", initial=1), p.control("u")
+    >>> p.ode(x, -u)
+    >>> p.minimize(terminal=x)
+    >>> round(ok.simulate(p, {"u": 0.25}).objective, 6)
+    0.75
+    >>> run = ok.simulate(p, {"u": lambda t, states: states["x"]})
+    >>> round(run["x"](1), 6)
+    0.367879
     """
     if method not in ("adaptive", *TABLEAUS):
         raise ProblemError(unknown("integrator", method, ("adaptive", *TABLEAUS)))
@@ -61,28 +147,27 @@ def simulate(
     roots = earlier.path.algebraics(0.0)[: instance.model.z.numel()] if earlier and same else None
 
     run = partial(roll_out, instance, policy, start, statics, accuracy=accuracy, roots=roots)
-    count = whole_number(100 if steps is None else steps, "steps", most=MAX_STEPS)
+    count = whole_number(_DEFAULT_STEPS if steps is None else steps, "steps", most=MAX_STEPS)
     breaks = merge_points(np.linspace(0, 1, count + 1), instance.grid, jumps)
-    rollout = run(breaks) if accuracy.tableau else resolved(run, breaks, 100 * tolerance)
+    rollout = run(breaks) if accuracy.tableau else resolved(run, breaks, _OUTPUT_FACTOR * tolerance)
     return Simulation(**Result.fields(instance, rollout))
 
 
 def uncontrolled(instance: Instance, path: Trajectory) -> Simulation | None:
-    """The run from the start of `path` with the controls at rest, unless it blows up."""
+    """Simulate from the start of `path` with each control at zero, or its bound nearest zero.
+
+    Returns None if that run fails.
+    """
     controls, _ = make_policy(instance, {}, instance.duration(path.statics))
     start, roots = (
         path.states(0.0)[: instance.model.x.numel()],
         path.algebraics(0.0)[: instance.model.z.numel()],
     )
-    run = partial(
-        roll_out, instance, controls, start, path.statics, accuracy=Accuracy(1e-8), roots=roots
-    )
+    accuracy = Accuracy(_UNCONTROLLED_RTOL)
+    run = partial(roll_out, instance, controls, start, path.statics, accuracy=accuracy, roots=roots)
     try:
-        return Simulation(
-            **Result.fields(
-                instance, resolved(run, merge_points(np.linspace(0, 1, 51), instance.grid), 1e-4)
-            )
-        )
+        breaks = merge_points(np.linspace(0, 1, _UNCONTROLLED_PIECES + 1), instance.grid)
+        return Simulation(**Result.fields(instance, resolved(run, breaks, _UNCONTROLLED_OUTPUT)))
     except SimulationError:
         return None
 

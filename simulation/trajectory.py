@@ -15,7 +15,7 @@ from ..support.polynomials import lobatto
 from ..support.symbolic import evaluate, make_function, stack
 from .piecewise import Piecewise
 
-#: Where each piece is sampled to make a polynomial of it.
+#: Where each piece is sampled, to make a polynomial of degree 8 of it.
 SAMPLES = lobatto(9)
 
 
@@ -41,7 +41,7 @@ def _solved(model: Model, *expressions: ca.SX) -> list[ca.SX]:
 
 
 def observer(model: Model) -> ca.Function:
-    """From an instant to the algebraic states, the outputs and the path constraints."""
+    """The function from `model.point` to the algebraic states, outputs and path constraints."""
     return make_function(
         "observe", model.point, _solved(model, model.z, model.outputs, model.path.body)
     )
