@@ -1,5 +1,5 @@
-"""Policies to start a solve from.
+"""Warm starts: approximate solutions for the NLP solver to start from.
 
-Each source gives the `WarmStart` of `result.py`: start there. `named.py` names the sources for the
+Start with `result.py`, whose `WarmStart` every source returns. `named.py` names the sources for the
 command line and for studies, and `basis.py` interpolates controls from values at knots.
 """

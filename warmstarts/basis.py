@@ -11,6 +11,9 @@ from ..simulation.piecewise import Piecewise
 from ..support.arrays import Array, locate, merge_points, midpoints, spread
 
 DEGREES = {"constant": 0, "linear": 1, "cubic": 3}
+#: A curve is fitted on an even grid with this many points for each knot, and this many more, so
+#: that the least-squares problem has more equations than unknowns even with few knots.
+_FIT_POINTS_PER_KNOT, _EXTRA_FIT_POINTS = 4, 9
 
 
 def _bernstein(unit: Array, degree: int) -> Array:
@@ -22,9 +25,10 @@ def _bernstein(unit: Array, degree: int) -> Array:
 class Basis:
     """B-splines of `degree` on `intervals` equal intervals, for each control.
 
-    They are turned into Bernstein coefficients on pieces that also end at every hold and budget
-    period, so that a period can be rescaled on its own. A curve stays within the range of either
-    kind of coefficient, so bounds on those hold at all times.
+    A spline is converted to Bernstein form, on pieces that also end wherever a hold or a budget
+    period does, so that one period can be rescaled without changing the others. A curve lies
+    between its smallest and largest coefficient in either form, so bounds on the coefficients hold
+    at all times.
     """
 
     def __init__(self, instance: Instance, degree: int, intervals: int) -> None:
@@ -36,16 +40,21 @@ class Basis:
         self._holds = holds
         tau = spread(self.breaks, self._unit)
         convert = np.linalg.inv(_bernstein(self._unit, len(self._unit) - 1))
-        #: For each control, from its values to its coefficients: shape (pieces, order, values).
+        #: For each control, the linear map from its spline values to its Bernstein coefficients.
+        #: The shape is (pieces, order, values).
         self._maps = [convert @ self._design(k, tau) for k in range(len(holds))]
         #: Which control each value belongs to.
         self.owner = np.repeat(np.arange(len(holds)), [m.shape[2] for m in self._maps])
 
     def coefficients(self, values: Array) -> Array:
-        """From (samples, values) to the shape (pieces, order, controls, samples)."""
+        """Convert spline values, of shape (samples, values), to Bernstein coefficients.
+
+        The result has the shape (pieces, order, controls, samples).
+        """
         result = np.empty((len(self.breaks) - 1, len(self._unit), len(self._maps), len(values)))
         for k, matrix in enumerate(self._maps):
-            # Not a matrix product: that would round differently with the number of BLAS threads.
+            # A matrix product would round differently with the number of BLAS threads, and a seed
+            # would then no longer fix the result.
             np.einsum(
                 "pov,vs->pos", matrix, values[:, self.owner == k].T.copy(), out=result[:, :, k]
             )
@@ -61,10 +70,9 @@ class Basis:
         return curve
 
     def transfer(self, other: Basis, values: Array) -> Array:
-        """The values that best stand here for `values` in another basis."""
-        tau = midpoints(
-            merge_points(self.breaks, other.breaks, np.linspace(0, 1, 4 * len(self._knots) + 9))
-        )
+        """The least-squares fit, in this basis, to the curves that `values` give in `other`."""
+        even = np.linspace(0, 1, _FIT_POINTS_PER_KNOT * len(self._knots) + _EXTRA_FIT_POINTS)
+        tau = midpoints(merge_points(self.breaks, other.breaks, even))
         fits = [
             np.linalg.lstsq(
                 self._design(k, tau), other._design(k, tau) @ values[other.owner == k], rcond=None
@@ -74,8 +82,11 @@ class Basis:
         return np.concatenate([np.zeros(0), *fits])
 
     def _design(self, control: int, tau: Array) -> Array:
-        """Each basis function at times `tau`. A held control takes them at its periods' middles,
-        until there are as many knots as periods; then it has a value for each.
+        """The matrix of one control's basis functions, with a row for each time in `tau`.
+
+        A held control is constant in each period, so it takes the spline's value at the middle of
+        the period. If it has no more periods than there are splines, each period gets a value of
+        its own instead.
         """
         from scipy.interpolate import BSpline
 

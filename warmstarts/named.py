@@ -41,7 +41,11 @@ class _Accepted(Exception):
 
 
 def refuse_bad_settings(name: str, settings: Mapping[str, Any]) -> None:
-    """Try the settings on a small problem, as far as the first step."""
+    """Raise the error that bad settings would cause, before a study spends time on any run.
+
+    The method checks its own arguments, so it is run on a small problem and stopped after its first
+    iteration.
+    """
 
     def stop(*_: float) -> None:
         raise _Accepted
@@ -59,7 +63,10 @@ def make_warm_start(
     settings: Mapping[str, Any] | None = None,
     progress: Callable[[float, float], None] | None = None,
 ) -> WarmStart | None:
-    """`name` is "cold", "ce", "sweep", "random", or the path of a file."""
+    """Make the warm start called `name`, which is "cold", "ce", "sweep", "random" or a path.
+
+    A cold start gives None.
+    """
     arguments = dict(settings or {})
     for key in arguments:
         if key not in settings_of(name):

@@ -17,21 +17,60 @@ from ..transcriptions.nlp.dynamics import Dynamics
 from .basis import Basis
 from .result import WarmStart, simulated
 
+#: Random controls can make a simulation blow up, so up to this many draws are tried.
 _DRAWS = 20
+#: The most knots allowed. The basis is stored as dense matrices, which grow with their square.
+_MAX_KNOTS = 1_000
+#: A draw lies within this many nominal values of the variable's `resting_point`. The radius of
+#: static decisions is below 1, so that one that rests at its nominal value keeps its sign.
+_CONTROL_RADIUS, _INITIAL_RADIUS, _STATIC_RADIUS = 2, 1, 0.9
 
 
 def random_start(
     problem: Problem, *, seed: int = 0, knots: int = 4, parameters: Mapping[str, Any] | None = None
 ) -> WarmStart:
-    """Straight lines between `knots` values, each uniform within its bounds and its natural size.
+    """Draw controls at random, as one start of a multistart.
 
-    Static decisions and free initial values are drawn too. Budgets and constraints are ignored.
+    Each control is piecewise linear, or constant in each period if it is held. Its values at the
+    knots are uniform within its bounds, and at most twice its nominal (expected) size from the
+    allowed value nearest zero. Static decisions and free initial values are drawn too. Budgets and
+    constraints are ignored.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to draw a start for.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same start.
+    knots : int, default 4
+        The number of evenly spaced times at which values are drawn, from 2 to 1,000.
+    parameters : mapping, optional
+        Values, by name, that replace those of the problem's parameters.
+
+    Returns
+    -------
+    WarmStart
+        The controls, with the states and the objective that a simulation gives for them.
+
+    Raises
+    ------
+    ProblemError
+        If the problem or an argument is not valid.
+    SimulationError
+        If the simulation fails for each of 20 draws.
+
+    Examples
+    --------
+    >>> problem = ok.catalogue.load("si")
+    >>> start = ok.random_start(problem, seed=1)
+    >>> ok.solve(problem, warm_start=start).verified
+    True
     """
     began, instance = time.perf_counter(), Instance(problem, parameters)
     model, guesses = instance.model, InitialGuesses(instance)
     random = np.random.default_rng(whole_number(seed, "seed", least=0))
     basis, dynamics = (
-        Basis(instance, 1, whole_number(knots, "knots", least=2, most=1_000) - 1),
+        Basis(instance, 1, whole_number(knots, "knots", least=2, most=_MAX_KNOTS) - 1),
         model.derived(Dynamics),
     )
 
@@ -45,14 +84,14 @@ def random_start(
         values = draw(
             dynamics.controls.start + basis.owner,
             instance.bounds(model.control_limits[basis.owner]),
-            2,
+            _CONTROL_RADIUS,
         )
         controls = basis.curve(basis.coefficients(values[None])[..., 0]).clipped(
             *instance.bounds(model.control_limits)
         )
         start, statics = (
-            draw(slice(model.x.numel()), instance.initial, 1),
-            draw(dynamics.statics, instance.bounds(model.static_limits), 0.9),
+            draw(slice(model.x.numel()), instance.initial, _INITIAL_RADIUS),
+            draw(dynamics.statics, instance.bounds(model.static_limits), _STATIC_RADIUS),
         )
         try:
             rollout = simulated(instance, controls, start, statics)

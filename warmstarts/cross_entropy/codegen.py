@@ -1,6 +1,7 @@
 """Straight-line code from CasADi expressions: C on short vectors, or NumPy on arrays.
 
-No name of the user's reaches the code: inputs are numbered, and constants are numbers.
+Inputs are numbered and constants are written as numbers, so no text that the user wrote is ever
+compiled.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from typing import Any
 from ...support.errors import ProblemError
 from ...support.tape import Tape, with_numpy
 
-#: How many samples one C operation works on.
+#: How many samples one C operation works on. Four doubles fill a 256-bit vector register.
 LANES = 4
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
@@ -45,7 +46,11 @@ def _known(operation: str) -> None:
 
 
 def c_body(tape: Tape, inputs: list[list[str]], vectors: list[bool]) -> str:
-    """Statements that put the outputs in `out`. What no sample changes stays a scalar."""
+    """C statements that evaluate `tape` and put its outputs in the array `out`.
+
+    `vectors` says which inputs differ between samples. A value that depends on none of those is
+    computed once, as a scalar.
+    """
     lines: list[str] = []
 
     def constant(value: float) -> tuple[str, bool]:

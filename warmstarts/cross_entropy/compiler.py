@@ -26,7 +26,10 @@ def cache_folder() -> Path:
 
 @cache
 def _processor() -> str:
-    """Code built for one processor may not run on another that shares the home folder."""
+    """Identify the processor, for the key of the cache.
+
+    Machines may share a home folder, and code that is tuned for one may not run on another.
+    """
     with suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as lines:
         return next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return platform.node()
@@ -39,7 +42,8 @@ def load(source: str) -> ctypes.CDLL | None:
     ).hexdigest()
     target = cache_folder() / f"{name[:32]}.so"
     with suppress(OSError):
-        # Loading a cut-off library would crash, so its digest is kept beside it.
+        # Loading a truncated library would crash Python, so it is first compared with the digest
+        # that is stored beside it.
         if (
             target.with_suffix(".sha256").read_text()
             == hashlib.sha256(target.read_bytes()).hexdigest()

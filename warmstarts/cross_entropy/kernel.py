@@ -20,18 +20,24 @@ from ...support.tape import Tape
 from . import compiler
 from .codegen import LANES, PRELUDE, c_body, numpy_values
 
-#: Besides the index of a baseline, a kernel runs the controlled path, or just the spending.
+#: The kinds of kernel. PATH integrates the states under the sampled controls, and SPENDING only the
+#: spending that does not depend on the states. A kind of 0 or more is the index of a baseline,
+#: whose controls replace the sampled ones.
 PATH, SPENDING = -1, -2
 _RK4 = TABLEAUS["rk4"]
-#: Below this many operations a call is over before a second thread could help.
+#: The operations that each thread must have to do. With fewer, the call is over before another
+#: thread could help.
 _WORTH_A_THREAD = 3e6
+#: The rates are evaluated this far inside each piece, in time scaled to [0, 1], so that data that
+#: jump at a breakpoint are read on the correct side.
+_INSET = 1e-13
 
 _LOOP = """
 static inline __attribute__((always_inline))
 void rates(double t, const V *x, const V *u, const V *z, const V *v, const double *p, V *out) {
 %(body)s
 }
-/* Arrays over the samples have them last, `stride` apart. */
+/* The samples are the last axis of each array, so its rows are `stride` numbers apart. */
 #define AT(array, row) (*(V *)((array) + (row) * stride + s))
 void run(long first, long last, long stride, long pieces, long order, const double *breaks,
          const long *steps, const double *controls, const double *statics, const double *p,
@@ -56,7 +62,7 @@ void run(long first, long last, long stride, long pieces, long order, const doub
             for (int i = 0; i < NU; i++)
               u[i] = order == 1 ? c[0][i] : order == 2 ? a * c[0][i] + b * c[1][i]
                 : a * a * (a * c[0][i] + 3 * b * c[1][i]) + b * b * (3 * a * c[2][i] + b * c[3][i]);
-          rates(breaks[k] + 1e-13 + b * (width - 2e-13), y, u, z, v, p, out);
+          rates(breaks[k] + %(inset)r + b * (width - 2 * %(inset)r), y, u, z, v, p, out);
           for (int i = 0; i < NX + NQ; i++) next[i] += h * weight[stage] * out[i];
           for (int i = 0; i < NX; i++) y[i] = x[i] + h * node[(stage + 1) & 3] * out[i];
           for (int i = 0; i < NZ; i++) z[i] = out[NX + NQ + i];
@@ -73,10 +79,12 @@ void run(long first, long last, long stride, long pieces, long order, const doub
 
 @dataclass(frozen=True)
 class Batch:
-    """Samples' inputs, with the samples last and a multiple of `LANES` of them.
+    """The inputs of a kernel for many samples, whose number is a multiple of `LANES`.
 
-    `controls` are Bernstein coefficients of shape (pieces, order, controls, samples). `constants`
-    are the parameters, then the lower limits, upper limits and sizes of what `limited` lists.
+    `steps` is the number of RK4 steps on each piece between `breaks`. `controls` are Bernstein
+    coefficients of shape (pieces, order, controls, samples), and `statics` has a column for each
+    sample. `constants` are the parameters, followed by the lower limits, the upper limits and the
+    scales of the quantities that `limited` returns.
     """
 
     breaks: Array
@@ -86,7 +94,7 @@ class Batch:
     constants: Array
 
     def between(self, first: int, last: int) -> Batch:
-        """Only some of the pieces."""
+        """The pieces from `first` up to `last`. Its `controls` are a view, not a copy."""
         return Batch(
             self.breaks[first : last + 1],
             self.steps[first:last],
@@ -97,26 +105,27 @@ class Batch:
 
 
 def limited(model: Model) -> tuple[ca.SX, Index]:
-    """What has limits along the path, and the indices of those."""
+    """The states, algebraic states and path constraints, and the indices of their limits."""
     values = stack([model.x, model.z, model.path.body])
     return values, np.concatenate([model.state_limits, model.implicit_limits, model.path.limits])
 
 
 class Kernel:
-    """Integrates the states, the running cost, each account, and the breach of the path's limits.
+    """Integrates the states, the running cost, the spending and the violation of path limits.
 
-    `watched` says which entries of `limited` to count in that breach.
+    `kind` is `PATH`, `SPENDING` or the index of a baseline. `checked` lists the entries of
+    `limited` whose violation is integrated.
     """
 
     def __init__(
-        self, model: Model, kind: int, watched: tuple[int, ...], compiled: bool = True
+        self, model: Model, kind: int, checked: tuple[int, ...], compiled: bool = True
     ) -> None:
         values = limited(model)[0]
         lower, upper, size = (
             ca.SX.sym(name, values.numel()) for name in ("lower", "upper", "size")
         )
         beyond = ca.fmax(ca.fmax(lower - values, values - upper), 0) / size
-        breach = ca.sum1(stack([0, *(beyond[k] for k in watched if kind == PATH)]))
+        violation = ca.sum1(stack([0, *(beyond[k] for k in checked if kind == PATH)]))
         if kind == SPENDING:
             free = [
                 0 if ca.depends_on(r, stack([model.x, model.z])) else r
@@ -125,7 +134,7 @@ class Kernel:
             output, self._moving, self._roots = stack([*free, 0]), 0, 0
         else:
             output = ca.substitute(
-                stack([model.ode, model.rates, breach, model.z]),
+                stack([model.ode, model.rates, violation, model.z]),
                 model.z,
                 newton(model.residuals, model.z),
             )
@@ -193,7 +202,7 @@ class Kernel:
             "NV": inputs[4].numel(),
         }
         defines = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
-        library = compiler.load(PRELUDE + defines + _LOOP % {"body": body})
+        library = compiler.load(PRELUDE + defines + _LOOP % {"body": body, "inset": _INSET})
         if library is None:
             return None
         library.run.argtypes, library.run.restype = (
@@ -219,7 +228,7 @@ class Kernel:
                         for j, c in enumerate(coefficients)
                     )
                     y = start + node * width / steps * out[:moving] if node else start
-                    time = batch.breaks[k] + 1e-13 + b * (width - 2e-13)
+                    time = batch.breaks[k] + _INSET + b * (width - 2 * _INSET)
                     inputs = [[time], y if moving else state, u, z, batch.statics, constants]
                     for row, value in zip(out, numpy_values(self._tape, inputs), strict=True):
                         row[:] = value

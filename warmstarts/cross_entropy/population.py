@@ -17,14 +17,35 @@ from ...transcriptions.nlp.dynamics import Dynamics
 from ...transcriptions.scaling.scales import Scales
 from .kernel import PATH, SPENDING, Batch, Kernel, limited
 
-#: A breach of a limit below this share of its size does not count.
+#: A violation below this, relative to its scale, counts as none. Otherwise the error of RK4 could
+#: make a sample on a limit look infeasible.
 _TOLERATED = 1e-5
+#: The most secant iterations in one period's repair. It ends the attempt on a budget that cannot be
+#: met.
 _MOST_TRIALS = 30
+#: From this iteration on, a repair stops once less than this fraction of the samples miss a budget,
+#: because every further iteration simulates all of them again.
+_FEW_TRIALS, _FEW_SAMPLES = 6, 0.05
+#: One secant step divides or multiplies a scale factor by at most these. The factor then stays
+#: positive and finite where spending hardly responds to it.
+_MOST_SHRINKAGE, _MOST_GROWTH = 1e3, 30
+#: The first and the largest step of a shift, in the control's nominal values. The first is only a
+#: probe that gives the secant method its second point.
+_FIRST_SHIFT, _MOST_SHIFT = 0.1, 1e3
+#: Budgets with different periods are repaired in turn this many times, because repairing one can
+#: break another.
+_REPAIR_PASSES = 2
+#: A budget counts as violated only beyond this multiple of the repair's accuracy, so that the error
+#: that a repair leaves does not affect the ranking.
+_BUDGET_MARGIN = 2
+#: The number of times that a few Newton steps are applied to the algebraic states at the initial
+#: time. They start from their resting values, which may be far from the root.
+_ROOT_PASSES = 8
 
 
 @dataclass(frozen=True)
 class _Group:
-    """Accounts that share their periods. They are repaired together, period by period."""
+    """Budgets that have the same periods, and so are repaired together, period by period."""
 
     grid: Array
     accounts: Index
@@ -33,7 +54,10 @@ class _Group:
 
 
 class Population:
-    """Scores batches of policies. `scales` say what a breach of each limit is relative to."""
+    """Scores batches of policies, after repairing them to meet the budgets.
+
+    The violation of each limit is measured relative to its entry in `scales`.
+    """
 
     def __init__(
         self, guesses: InitialGuesses, scales: Scales, threads: int, compiled: bool = True
@@ -46,8 +70,11 @@ class Population:
         self._rest = rest[dynamics.controls, None]
         self._uses = incidence(model.rates, model.u).toarray()[1:] > 0
         dynamic = incidence(model.rates, stack([model.x, model.z])).toarray()[1:].any(axis=1)
-        self._uses[~self._uses.any(axis=1)] = True  # it is spent through the states alone
-        # Scaling cannot balance a signed sum, but by shrinking it to nothing; a shift can.
+        # A budget whose rate contains no control is spent through the states, so any control may
+        # affect it.
+        self._uses[~self._uses.any(axis=1)] = True
+        # If spending is linear in controls that take either sign, scaling them could only bring it
+        # to zero by removing them altogether. Such controls are shifted instead.
         signed = ((self._bounds[0] < self._rest) & (self._rest < self._bounds[1]))[:, 0]
         self._shifted = np.array(
             [
@@ -83,26 +110,30 @@ class Population:
                 scales.path,
             ]
         )
-        # The guess may hardly move a state that has to swing out and back to meet a final value.
-        swings = np.maximum(size[:count], guesses.nominal[:count] * ~instance.nonnegative)
-        self._end_sizes = np.append(swings, scales.boundary)
-        # A state that cannot turn negative needs watching only at the end, for a run that blew up.
+        # A state may have to move far and come back to meet its final value, although it hardly
+        # moves in the guess. Unless it is nonnegative, its scale is therefore at least its nominal
+        # value.
+        state_scales = np.maximum(size[:count], guesses.nominal[:count] * ~instance.nonnegative)
+        self._end_scales = np.append(state_scales, scales.boundary)
+        # A state that the dynamics keep nonnegative turns negative only when RK4 blows up. That
+        # shows at the final time, so its lower bound is not checked along the path.
         lower[:count][instance.nonnegative & (lower[:count] <= 0)] = -np.inf
-        watched = tuple(np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist())
+        checked = tuple(np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist())
         self.constants = np.concatenate([instance.parameters, lower, upper, size])
         kinds = [PATH, *range(len(model.baselines))] + [SPENDING] * any(
             not g.dynamic for g in self._groups
         )
-        self.kernels = {kind: model.derived(Kernel, kind, watched, compiled) for kind in kinds}
+        self.kernels = {kind: model.derived(Kernel, kind, checked, compiled) for kind in kinds}
 
     @np.errstate(all="ignore")
     def score(self, batch: Batch, start: Array, accuracy: float) -> tuple[Array, Array]:
-        """The objective and the breach of limits of each sample, after repairing `batch` in place
-        until its budgets hold to the relative `accuracy`.
+        """The objective and the violation of each sample.
+
+        `batch` is first repaired in place, until its budgets hold to the relative `accuracy`.
         """
         state = self._consistent(batch, start)
         spent = np.zeros((self._firsts[-1], start.shape[1]))
-        for group in self._groups * (2 if len(self._groups) > 1 else 1):
+        for group in self._groups * (_REPAIR_PASSES if len(self._groups) > 1 else 1):
             result = self._walk(batch, state, group, spent, accuracy)
         if len(self._groups) > 1:  # a later repair may have undone an earlier one
             for group in self._groups:
@@ -110,18 +141,18 @@ class Population:
         if not self._groups or not self._groups[-1].dynamic:
             result = self.kernels[PATH](batch, state, self._threads)
         final, totals = result
-        terminal, breach = self._ends(batch, state, final)
+        terminal, violation = self._ends(batch, state, final)
         lower, upper = (side[:, None] for side in self._limits)
         over = (
             np.maximum(lower - spent, spent - upper).clip(0) / self._scales.budgets[:, None]
         ).max(axis=0, initial=0)
-        breach += totals[-1] + np.maximum(over - 2 * accuracy, 0)
-        return totals[0] + terminal, np.maximum(breach - _TOLERATED, 0)
+        violation += totals[-1] + np.maximum(over - _BUDGET_MARGIN * accuracy, 0)
+        return totals[0] + terminal, np.maximum(violation - _TOLERATED, 0)
 
     def _consistent(self, batch: Batch, start: Array) -> Array:
         """The states at the start, with the algebraic states that go with them."""
         roots = np.tile(self._roots, (start.shape[1], 1))
-        for _ in range(8 * bool(roots.size)):
+        for _ in range(_ROOT_PASSES * bool(roots.size)):
             arguments = (
                 np.zeros(1),
                 start.T,
@@ -134,6 +165,7 @@ class Population:
         return np.ascontiguousarray(np.concatenate([start, roots.T]))
 
     def _ends(self, batch: Batch, first: Array, last: Array) -> tuple[Array, Array]:
+        """The terminal cost of each sample, and its violation of the conditions at the ends."""
         instance, model, count = self.instance, self.instance.model, self.instance.model.x.numel()
         parts = [
             first[:count],
@@ -153,14 +185,18 @@ class Population:
         )
         lower[:count] = np.where(instance.nonnegative, np.maximum(lower[:count], 0), lower[:count])
         found = np.column_stack([last[:count].T, values[:, 1:]])
-        # A sum of misses would have creases, in which independent draws stall.
-        misses = np.maximum(lower - found, found - upper).clip(0) / self._end_sizes
+        # The 2-norm is used because the 1-norm has kinks wherever one condition is met, and a
+        # search with independent draws stalls along those.
+        misses = np.maximum(lower - found, found - upper).clip(0) / self._end_scales
         return values[:, 0], np.linalg.norm(misses, axis=1)
 
     def _walk(
         self, batch: Batch, state: Array, group: _Group, spent: Array, accuracy: float
     ) -> tuple[Array, Array]:
-        """Repair each period in turn. For a dynamic group, returns the end of the whole run."""
+        """Repair each period in turn, and record its spending in `spent`.
+
+        For a dynamic group, the result is the final states and the integrals over the horizon.
+        """
         edges = np.searchsorted(midpoints(batch.breaks), group.grid)
         held = [
             None if grid is None else locate(grid, midpoints(batch.breaks))
@@ -187,7 +223,12 @@ class Population:
         rows: Index,
         accuracy: float,
     ) -> tuple[Array, Array, Array]:
-        """Scale each account's controls about rest, or shift them, by the secant method."""
+        """Adjust the controls in one period until its budgets hold, by the secant method.
+
+        Each budget has a factor f for each sample. Its controls become ``rest + f * (u - rest)``,
+        or ``u + (f - 1) * nominal`` if they are shifted, and are clipped to their bounds. The
+        result is the states at the end of the period, its integrals, and its spending.
+        """
         part, accounts = batch.between(*pieces), self.instance.model.accounts
         kernel = self.kernels[PATH if group.dynamic else SPENDING]
         credit = np.zeros((len(rows), state.shape[1]))
@@ -206,14 +247,16 @@ class Population:
             spent = totals[1 + group.accounts] - credit
             if trial == 0:
                 aim = np.clip(spent, lower, upper)
-                # Aiming just inside an inequality keeps it in spite of the remaining error.
+                # The target lies just inside an inequality, so that the limit holds in spite of the
+                # error that the secant method leaves.
                 aim += (
                     np.sign(aim - spent) * np.where(np.isfinite(slack), slack, 0) * (lower < upper)
                 )
             off = np.abs(spent - aim) > slack
             if not off.any() or trial == _MOST_TRIALS - 1:
                 break
-            # The first step takes spending to be in proportion to the controls.
+            # The first secant passes through the origin, as if spending were proportional to the
+            # factor.
             step = np.nan_to_num(
                 (aim - spent) * (factor - before) / (spent - earlier),
                 nan=0,
@@ -221,8 +264,8 @@ class Population:
                 neginf=-np.inf,
             )
             before, earlier = np.where(off, factor, before), np.where(off, spent, earlier)
-            scaled = np.clip(factor + step, factor / 1e3, 30 * factor)
-            moved = factor + (step.clip(-1e3, 1e3) if trial else 0.1)
+            scaled = np.clip(factor + step, factor / _MOST_SHRINKAGE, _MOST_GROWTH * factor)
+            moved = factor + (step.clip(-_MOST_SHIFT, _MOST_SHIFT) if trial else _FIRST_SHIFT)
             factor = np.where(off, np.where(shifted[:, None], moved, scaled), factor)
             for k, span in enumerate(spans):
                 uses = self._uses[group.accounts, k]
@@ -231,7 +274,7 @@ class Population:
                 np.clip(
                     repaired, self._bounds[0][k], self._bounds[1][k], out=batch.controls[span, :, k]
                 )
-            if trial >= 6 and off.any(axis=0).mean() < 0.05:
+            if trial >= _FEW_TRIALS and off.any(axis=0).mean() < _FEW_SAMPLES:
                 slack = np.full(slack.shape, np.inf)  # the few that are left will rank last
         return final, totals, spent
 

@@ -16,7 +16,19 @@ from ...support.arrays import Array
 from ...support.errors import InputError
 from .columns import MAX_BYTES, Column
 
+#: A small compressed file can unpack to fill the memory, so its unpacked size is limited too.
 _MOST_UNPACKED = 4 * MAX_BYTES
+#: Nested objects are searched for arrays to this depth, which ends the recursion early on a file
+#: that holds something else.
+_MOST_DEPTH = 5
+#: Octave names its first variable just after a one-line comment, so this many characters are enough
+#: to recognise its format.
+_OCTAVE_HEAD = 2_000
+#: This is added before the steps of a range are rounded down, so that a rounding error does not
+#: drop its last value.
+_RANGE_ROUNDING = 1e-9
+#: In a version 5 .mat file, the length of the header and the type code of a compressed element.
+_MAT_HEADER, _MAT_COMPRESSED = 128, 15
 _COSTATES = ("costate", "costates", "adjoint", "adjoints", "lambda")
 
 
@@ -41,7 +53,11 @@ def _numbers(name: str, value: Any) -> Array:
 
 
 def _flattened(content: Mapping[str, Any], prefix: str = "", depth: int = 0) -> Iterator[Column]:
-    """Names in nested objects count as if they were at the top, but for those under "costates"."""
+    """The arrays in nested objects, each under its own name without its parents' names.
+
+    Those in an object called "costates", or the like, get the prefix "costate_" to tell them from
+    the states.
+    """
     for name, value in content.items():
         if isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
             value = {
@@ -49,9 +65,10 @@ def _flattened(content: Mapping[str, Any], prefix: str = "", depth: int = 0) -> 
                 for key in dict.fromkeys(k for row in value for k in row)
             }
             yield from _flattened(value, prefix, depth + 1)
-        elif isinstance(value, Mapping) and value and all(key.isdigit() for key in value):  # pandas
+        elif isinstance(value, Mapping) and value and all(key.isdigit() for key in value):
+            # pandas writes a column as an object whose keys are the row numbers.
             yield Column(prefix + name, partial(_numbers, name, list(value.values())))
-        elif isinstance(value, Mapping) and depth < 5:
+        elif isinstance(value, Mapping) and depth < _MOST_DEPTH:
             yield from _flattened(
                 value, "costate_" if name.lower() in _COSTATES else prefix, depth + 1
             )
@@ -91,12 +108,16 @@ def npz_columns(data: bytes) -> list[Column]:
 
 
 def _refuse_mat_bomb(data: bytes) -> None:
-    """Each top-level element of a version 5 file is a type, a length and maybe compressed bytes."""
+    """Refuse a .mat file that would unpack to more than the limit, before SciPy reads it.
+
+    Each top-level element of a version 5 file is a type, a length, and that many bytes, which may
+    be compressed.
+    """
     order: Any = "little" if data[126:128] == b"IM" else "big"
-    at, room = 128, _MOST_UNPACKED
+    at, room = _MAT_HEADER, _MOST_UNPACKED
     while data.startswith(b"MATLAB") and at + 8 <= len(data):
         kind, length = (int.from_bytes(data[k : k + 4], order) for k in (at, at + 4))
-        if kind == 15:
+        if kind == _MAT_COMPRESSED:
             room -= len(zlib.decompressobj().decompress(data[at + 8 : at + 8 + length], room + 1))
         if room < 0:
             raise InputError(
@@ -123,7 +144,7 @@ def mat_columns(data: bytes) -> list[Column]:
 
 
 def is_octave_text(text: str) -> bool:
-    return bool(re.search(r"^# name: .*\n# type: ", text[:2_000], re.MULTILINE))
+    return bool(re.search(r"^# name: .*\n# type: ", text[:_OCTAVE_HEAD], re.MULTILINE))
 
 
 def octave_columns(text: str) -> list[Column]:
@@ -147,4 +168,4 @@ def _range(rows: list[list[str]]) -> Array:
     ((start, stop, step),) = np.array(rows, dtype=float)
     if not 0 <= (stop - start) < abs(step) * MAX_BYTES:
         raise ValueError
-    return start + step * np.arange(int((stop - start) / step + 1e-9) + 1)
+    return start + step * np.arange(int((stop - start) / step + _RANGE_ROUNDING) + 1)

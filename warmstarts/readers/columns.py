@@ -7,14 +7,19 @@ from dataclasses import dataclass, field
 
 from ...support.arrays import Array
 
+#: The largest file and the most times that are read, which bounds the memory and the time that a
+#: wrong file can take.
 MAX_BYTES = 32 * 2**20
 MAX_TIMES = 100_000
 
 
 @dataclass(frozen=True)
 class Column:
-    """`values` reads the numbers, so that a column that is not needed cannot cause an error. They
-    are a vector, or a matrix for several entries. `place` says where value k is in the file.
+    """One named series of a file.
+
+    `values()` returns a vector, or a matrix if the name stands for several entries. The numbers are
+    parsed only then, so a column that is not needed cannot cause an error. `place(k)` says where
+    value k is in the file, for error messages.
     """
 
     name: str

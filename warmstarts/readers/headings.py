@@ -65,7 +65,7 @@ class Headings:
         return text in self._names or bool({_bare(text), _bare(_without_unit(text))} & self._known)
 
     def match(self, headings: list[str]) -> list[list[str]]:
-        """For each heading, the entries that it holds: none if it is not ours."""
+        """For each heading, the problem's entries that it stands for. An unknown one has none."""
         texts = [_plain(heading) for heading in headings]
         names = self._counted_from_one(texts)
         found: list[list[str]] = [[] for _ in texts]
@@ -91,8 +91,9 @@ class Headings:
                     raise InputError(f"it has '{text}' twice")
                 found[k] = options[0] if options else found[k]
 
-        # The time is claimed between the exact and the loose matches, as "T" may be a state. A
-        # file that has such a state twice in capitals has the time first.
+        # Exact names are matched before the time is, because "T" may be a state. Loose matches come
+        # after it, so that "t" is not taken for that state. If "T" appears twice, the first is the
+        # time.
         upper = [k for k, text in enumerate(texts) if text == "T"]
         if len(upper) > 1:
             found[upper[0]] = [TIME]

@@ -29,10 +29,21 @@ from .headings import Headings, costate
 from .series import Series, read_series
 from .text_tables import read_text_table
 
-#: The times may miss the horizon's ends by this share of it, as printed numbers do.
+#: The times may miss the ends of the horizon by this fraction of its length, because printed
+#: numbers are rounded.
 _SLACK = 1e-4
-#: Longer files are thinned to about this many times.
+#: Longer files are thinned to about this many times, because the simulation treats each interval
+#: between two times as a piece of its own.
 _MOST_PIECES = 4_000
+#: Two times closer than this fraction of the horizon are the two sides of a jump. Some programs
+#: write a jump with a tiny gap, to keep their times increasing.
+_SAME_TIME = 1e-9
+#: A time this little before the start of a period, as a fraction of the horizon, belongs to that
+#: period, because printing may have rounded it down.
+_PERIOD_NUDGE = 1e-7
+#: A held control that varies within a period by less than this fraction of its largest value is
+#: constant but for rounding, and gets no note.
+_HELD_TOLERANCE = 1e-6
 
 
 def read_warm_start(
@@ -43,12 +54,48 @@ def read_warm_start(
     columns: Sequence[str] | None = None,
     decimal: str | None = None,
 ) -> WarmStart:
-    """Read controls, and perhaps states and costates, on any time grid.
+    """Read a warm start from a file, such as the result of another program.
 
-    The file may be a text table, JSON, .npz or .mat, of at most 32 MiB and 100,000 times.
-    `columns` names those of a table that has no header, and `decimal` settles the decimal mark.
-    Values are joined by straight lines, missing states are simulated, and controls are clipped to
-    their bounds: see the result's `notes`.
+    The file needs a time and every control, on any grid that spans the horizon. States, costates
+    and static decisions are optional. Values are interpolated linearly, controls are clipped to
+    their bounds, and missing states are simulated.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A text table such as CSV, a JSON file, a saved solution, or a .npy, .npz, .mat or Octave
+        text file. It may hold at most 32 MiB and 100,000 times. The format is recognised from the
+        content.
+    problem : Problem
+        The problem whose names the file's headings are matched with.
+    parameters : mapping, optional
+        Values, by name, that replace those of the problem's parameters.
+    columns : sequence of str, optional
+        A name for each column, in place of any header. Without it, a table that has no header is
+        read as the time followed by the controls.
+    decimal : {".", ","}, optional
+        The decimal mark of a text table. By default it is inferred from the numbers.
+
+    Returns
+    -------
+    WarmStart
+        The file's values, with the objective from a simulation of its controls. Its `notes` say
+        what was clipped, assumed or left out.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is ambiguous, or does not fit the problem.
+    ProblemError
+        If the problem, `parameters` or `decimal` is not valid.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("start.json").write_text('{"t": [0, 25], "u": [0.8, 0]}')
+    >>> start = ok.read_warm_start("start.json", ok.catalogue.load("si"))
+    >>> print(f"{start['u'](12.5):.2f}")
+    0.40
     """
     began, instance = time.perf_counter(), Instance(problem, parameters)
     if decimal not in (None, ".", ","):
@@ -68,7 +115,7 @@ def read_warm_start(
 
 
 def _columns(data: bytes, path: PathLike, instance: Instance, decimal: str | None) -> list[Column]:
-    """The content says what the format is, as names often do not."""
+    """Read the columns in the format that the content shows, since a file's name may mislead."""
     if data.startswith(b"\x93NUMPY"):
         return array_files.npy_columns(data)
     if data.startswith(b"PK\x03\x04"):
@@ -103,7 +150,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _normalised(instance: Instance, series: Series) -> tuple[Array, float]:
-    """The file's times on [0, 1], and the final time."""
+    """The file's times scaled to [0, 1], and the final time."""
     model, times = instance.model, series.times
     length = model.length or times[-1] - model.start
     tau = (times - model.start) / length if length > 0 else np.zeros(len(times))
@@ -120,9 +167,10 @@ def _normalised(instance: Instance, series: Series) -> tuple[Array, float]:
 
 
 def _curve(tau: Array, table: Array) -> Piecewise:
+    """Interpolate `table` linearly. A long one is thinned, but keeps its ends and its jumps."""
     if tau[-1] < 1:
         tau, table = np.append(tau, 1.0), np.vstack([table, table[-1]])
-    jumps = np.diff(tau) < 1e-9
+    jumps = np.diff(tau) < _SAME_TIME
     tau = tau[np.maximum.accumulate(np.arange(len(tau)) * ~np.append(False, jumps))]
     keep = (
         (np.arange(len(tau)) % -(-len(tau) // _MOST_PIECES) == 0)
@@ -147,15 +195,19 @@ def _controls(instance: Instance, tau: Array, series: Series, notes: list[str]) 
     curve = _curve(tau, clipped)
     breaks = merge_points(curve.breaks, model.grid)
     ends = curve(spread(breaks, np.array([0.0, 1.0])))
-    # Neither the left side of a jump nor the end.
-    current = np.append(np.diff(tau) > 1e-9, tau[-1] < 1)
+    # The left side of a jump and the final time only close what came before them, so they do not
+    # count towards the value of a held control.
+    current = np.append(np.diff(tau) > _SAME_TIME, tau[-1] < 1)
     for k, grid in enumerate(model.holds):
         if grid is not None:
-            period = locate(grid, tau + 1e-7)
+            period = locate(grid, tau + _PERIOD_NUDGE)
             levels = curve(midpoints(grid))[:, k]
             for j in np.unique(period[current]):
                 levels[j] = np.median(clipped[current & (period == j), k])
-            if np.abs(levels[period] - clipped[:, k])[current].max() > 1e-6 * np.abs(levels).max():
+            if (
+                np.abs(levels[period] - clipped[:, k])[current].max()
+                > _HELD_TOLERANCE * np.abs(levels).max()
+            ):
                 notes.append(
                     f"'{model.names['control'][k]}' is held, and takes its median in each period."
                 )

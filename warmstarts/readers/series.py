@@ -12,10 +12,18 @@ from ...support.errors import InputError
 from .columns import MAX_TIMES, Column
 from .headings import TIME, Headings
 
+#: A message names at most this many of a file's columns, to stay readable.
+_MOST_LISTED = 30
+#: This avoids a division by zero when a series that is zero throughout is scaled.
+_TINY = 1e-300
+
 
 @dataclass(frozen=True)
 class Series:
-    """Values at rising `times`, of which two that are equal mark a jump; and static decisions."""
+    """A file's values at increasing `times`, and its static decisions.
+
+    A time that is repeated marks a jump.
+    """
 
     times: Array
     values: dict[str, Array]
@@ -27,7 +35,10 @@ class Series:
 
 
 def _named(columns: list[Column], model: Model, given: list[str] | None) -> list[Column]:
-    """Name the variables of a file that is one bare table, with them in columns or else in rows."""
+    """Name the variables of a table that has no header, or whose names the user has `given`.
+
+    They are taken to be its columns, or its rows if only the number of rows fits.
+    """
     if len(columns) == 1 and (table := columns[0].values()).ndim == 2:
         columns = [Column("", column.copy) for column in table.T]
     elif given is None and any(column.name for column in columns):
@@ -51,7 +62,7 @@ def _named(columns: list[Column], model: Model, given: list[str] | None) -> list
 def read_series(columns: list[Column], model: Model, given: list[str] | None) -> Series:
     bare = given is None and not any(column.name for column in columns)
     columns = _named(columns, model, given)
-    listed = ", ".join(repr(column.name) for column in columns[:30])
+    listed = ", ".join(repr(column.name) for column in columns[:_MOST_LISTED])
     notes = [f"It has no header, and is read as {listed}."] * bare
     matches = Headings(model).match([column.name for column in columns])
     if [TIME] not in matches and not columns[0].name:  # as pandas writes an index with no name
@@ -121,8 +132,11 @@ def _rows(column: Column, entries: int, times: int) -> Array:
 
 
 def _order(times: Array, table: Array, clock: Column) -> Index:
-    """Rows by time, without exact repeats. The two sides of a jump keep the file's order if that is
-    sorted either way, and otherwise each goes next to the neighbour that it resembles.
+    """The indices that sort the rows by time, leaving out exact repeats.
+
+    Two rows with the same time are the sides of a jump. If the file is sorted, forward or backward,
+    its order says which side comes first. Otherwise each side is put next to the neighbouring row
+    that it resembles more.
     """
     steps = np.diff(times)
     order = np.arange(len(times))[:: -1 if (steps <= 0).all() else 1]
@@ -145,7 +159,7 @@ def _order(times: Array, table: Array, clock: Column) -> Index:
         )
     if (steps >= 0).all() or (steps <= 0).all():
         return order
-    scaled = table / (np.abs(table).max(axis=1, keepdims=True) + 1e-300)
+    scaled = table / (np.abs(table).max(axis=1, keepdims=True) + _TINY)
     for k in repeats:
         neighbour, side = (k - 1, 0) if k else (k + 2, 1)
         if neighbour < len(order):

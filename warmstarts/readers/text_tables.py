@@ -16,12 +16,24 @@ from ...support.errors import InputError
 from . import numerals
 from .columns import MAX_TIMES, Column
 
-#: Tried in this order, as a comma may also be a decimal mark, and a space part of a name.
+#: The delimiters in order of preference. The last two are the least certain, because a comma may
+#: also be a decimal mark, and a space may be part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 #: A spreadsheet's error values, such as #N/A, do not start comments.
 _COMMENT = re.compile(r"(?!\s*#[A-Z/0]+([!?]|/A))\s*(#|%|//)+\s*")
 #: A line's number and its cells.
 _Row = tuple[int, list[str]]
+#: The delimiter is chosen from this many lines at the end of the file, cut to this many characters.
+#: That is quick on a large file, and avoids its title and header.
+_SAMPLE_LINES, _SAMPLE_WIDTH = 200, 2_000
+#: A delimiter will do if it splits at least this fraction as many lines as the best one, so that a
+#: few odd lines cannot overturn the order of preference.
+_NEARLY_BEST = 0.9
+#: A file may have this many lines beyond the limit on times, for its title, header and comments.
+_EXTRA_LINES = 100
+#: A header with its own delimiter is looked for in this many lines at the top, since each has to be
+#: split in every possible way.
+_HEADER_LINES = 200
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -47,11 +59,11 @@ def _is_data(cells: Sequence[str]) -> bool:
 
 
 def _delimiter(lines: list[tuple[int, str]]) -> str:
-    """The first that splits most lines into several cells, of which some are numbers."""
-    sample = [line for _, line in lines[-200:] if not _COMMENT.match(line)]
+    """The first delimiter that splits the lines into numbers about as well as any other does."""
+    sample = [line for _, line in lines[-_SAMPLE_LINES:] if not _COMMENT.match(line)]
 
     def fits(delimiter: str) -> float:
-        rows = [_cells(line[:2_000], delimiter) for line in sample]
+        rows = [_cells(line[:_SAMPLE_WIDTH], delimiter) for line in sample]
         clean = [
             len(row) > 1
             and 2 * sum(map(numerals.is_number, row)) >= len(row) - 1
@@ -64,7 +76,9 @@ def _delimiter(lines: list[tuple[int, str]]) -> str:
     # With decimal commas and spaces between the columns, commas split the lines too, but badly.
     spaced = any(re.search(r"\d,\d+ +[-+\d]", line) for line in sample) and scores[-1] >= scores[-2]
     best = next(
-        d for d, score in zip(_DELIMITERS, scores, strict=True) if score >= 0.9 * max(scores)
+        d
+        for d, score in zip(_DELIMITERS, scores, strict=True)
+        if score >= _NEARLY_BEST * max(scores)
     )
     return " " if best == "," and spaced else best
 
@@ -78,7 +92,7 @@ def read_text_table(
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip(' \t;,|"\u00a0')
     ]
-    if len(lines) > MAX_TIMES + 100:
+    if len(lines) > MAX_TIMES + _EXTRA_LINES:
         raise InputError(f"it has more than {MAX_TIMES:,} rows, which is the limit")
     delimiter = _delimiter(lines)
     rows = [
@@ -135,10 +149,10 @@ def read_text_table(
 def _split_otherwise(
     lines: list[tuple[int, str]], first: int, width: int, is_known: Callable[[str], bool]
 ) -> list[_Row]:
-    """Headers with another delimiter than their data, as `numpy.savetxt` lets people write them."""
+    """Find headers whose delimiter is not that of the data, as `numpy.savetxt` allows."""
     found = [
         (number, _cells(line.lstrip("#%/ "), delimiter))
-        for number, line in lines[:200]
+        for number, line in lines[:_HEADER_LINES]
         if number < first
         for delimiter in _DELIMITERS
     ]

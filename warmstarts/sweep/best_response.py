@@ -11,7 +11,25 @@ from ...support.arrays import Array, locate, midpoints, spread, sum_by
 from ...support.symbolic import Mapped
 from ...transcriptions.scaling.scales import Scales
 
+#: The most Newton steps in one update. A few are enough, because the sweep's next iteration changes
+#: the Hamiltonian anyway.
 _NEWTON_STEPS = 8
+#: Newton's method stops at a step below this fraction of the controls' scales, which is well below
+#: the sweep's default tolerance.
+_STEP_TOLERANCE = 1e-6
+#: The least curvature of the Hamiltonian, in scaled units. It gives a finite downhill step where
+#: the Hamiltonian is linear or concave in a control.
+_LEAST_CURVATURE = 1e-7
+#: Budgets that share a control affect each other, so their multipliers are found in turn, at most
+#: this many times or until they change by less than this, relative.
+_MULTIPLIER_PASSES, _MULTIPLIER_TOLERANCE = 20, 1e-9
+#: The bracket of a multiplier starts at this fraction of (objective scale / budget scale), and
+#: grows by this factor at most this many times. The cap keeps the multiplier finite when one step
+#: cannot meet the budget.
+_FIRST_BRACKET, _BRACKET_GROWTH, _BRACKET_TRIALS = 1e-3, 4, 12
+#: A multiplier is found to this fraction of its bracket. Where the curvature is small, a tiny error
+#: in it moves the controls far.
+_ROOT_TOLERANCE = 1e-14
 
 
 def at_ends(values: Array) -> Array:
@@ -20,8 +38,12 @@ def at_ends(values: Array) -> Array:
 
 
 class BestResponse:
-    """Projected Newton steps at all times at once. Each step chooses the budgets' multipliers so
-    that the spending which their own Hamiltonians predict is within the limits.
+    """Minimises the Hamiltonian at all times at once, by projected Newton steps.
+
+    The Hamiltonian is ``H_0 + sum(price_k * H_k)``, where H_0 belongs to the objective and H_k to
+    the spending of one budget in one period. The change in the integral of H_k predicts the change
+    in that spending, and each step chooses the multipliers (`prices`) that keep the prediction
+    within the limits.
     """
 
     def __init__(self, instance: Instance, breaks: Array, scales: Scales) -> None:
@@ -47,7 +69,7 @@ class BestResponse:
         )
         self._size = scales.controls[owner]
         self._flat = (
-            1e-7
+            _LEAST_CURVATURE
             * scales.objective_scale
             * self._summed(np.ones(self._decision.shape))
             / self._size**2
@@ -56,10 +78,11 @@ class BestResponse:
     def __call__(
         self, states: Array, controls: Array, weights: Array, spent: Array, prices: Array
     ) -> tuple[Array, Array]:
-        """New controls and multipliers.
+        """The new controls and the new multipliers of the budgets.
 
-        `weights` has the costates and the rates' weights at each end of each step, for the
-        objective and then for each budget and period.
+        `weights` defines the Hamiltonians: first that of the objective, and then one for each
+        budget and period. Each has the costates, followed by the weights on the integrands, at both
+        ends of every step. `spent` is the spending under `controls`.
         """
         x, flat = (
             at_ends(states).reshape(len(self._tau), -1),
@@ -76,7 +99,7 @@ class BestResponse:
             curvature = np.maximum(curvatures[0] + prices @ curvatures[1:], self._flat)
             step, prices = self._step(values, slopes, curvature, offset + totals[1:], prices)
             values = values + step
-            if np.abs(step / self._size).max() < 1e-6:
+            if np.abs(step / self._size).max() < _STEP_TOLERANCE:
                 break
         return values[self._decision].reshape(controls.shape), prices
 
@@ -97,13 +120,14 @@ class BestResponse:
         """Minimise the quadratic model, finding one multiplier at a time."""
         from scipy.optimize import brentq
 
-        # Where the Hamiltonian is nearly flat, a Newton step needs a limit of its own.
+        # Where the Hamiltonian is nearly flat a Newton step is huge, so it is limited to the
+        # control's scale as well as by the bounds.
         low, high = (
             np.maximum(self._lower - values, -self._size),
             np.minimum(self._upper - values, self._size),
         )
         prices, (lower, upper) = prices.copy(), budget_limits(self._instance)
-        for _ in range(1 if len(prices) < 2 else 20):
+        for _ in range(1 if len(prices) < 2 else _MULTIPLIER_PASSES):
             before = prices.copy()
             for k, row in enumerate(slopes[1:]):
                 rest = slopes[0] + prices @ slopes[1:] - prices[k] * row
@@ -125,18 +149,18 @@ class BestResponse:
                 limit = float(np.clip(free, lower[k], upper[k]))
                 direction, bracket = (
                     np.sign(free - limit),
-                    1e-3 * self._scales.objective_scale / self._scales.budgets[k],
+                    _FIRST_BRACKET * self._scales.objective_scale / self._scales.budgets[k],
                 )
-                for _ in range(12):
+                for _ in range(_BRACKET_TRIALS):
                     if direction * excess(direction * bracket, limit) <= 0:
                         break
-                    bracket *= 4
+                    bracket *= _BRACKET_GROWTH
                 found = direction * excess(direction * bracket, limit) < 0
                 prices[k] = (
-                    brentq(excess, 0, direction * bracket, (limit,), xtol=1e-14 * bracket)
+                    brentq(excess, 0, direction * bracket, (limit,), xtol=_ROOT_TOLERANCE * bracket)
                     if found
                     else direction * bracket
                 )
-            if np.allclose(prices, before, rtol=1e-9, atol=0):
+            if np.allclose(prices, before, rtol=_MULTIPLIER_TOLERANCE, atol=0):
                 break
         return np.clip(-(slopes[0] + prices @ slopes[1:]) / curvature, low, high), prices

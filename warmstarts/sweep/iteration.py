@@ -1,5 +1,7 @@
-"""`sweep`: the forward-backward sweep, as in Campos, Silva and Torres, "Numerical Optimal Control
-of HIV Transmission in Octave/MATLAB", section 4.2.
+"""`sweep`: the forward-backward sweep.
+
+See Campos, Silva and Torres, "Numerical Optimal Control of HIV Transmission in Octave/MATLAB",
+section 4.2.
 """
 
 from __future__ import annotations
@@ -29,7 +31,35 @@ from ..result import WarmStart, simulated
 from .best_response import BestResponse, at_ends
 from .passes import Passes
 
+#: The most RK4 steps and budget periods. Each period has its own Hamiltonian at every step, so the
+#: work grows with their product.
 MAX_STEPS, MAX_BUDGET_ROWS = 50_000, 200
+#: By default the steps start at this number, and are doubled until RK4's relative error in the
+#: states, under the first controls, is below this. A start needs no more accuracy.
+_FIRST_STEPS, _STATE_ERROR = 400, 1e-3
+#: The weight of the new controls in the first update. It is the plain average that Campos, Silva
+#: and Torres use throughout.
+_FIRST_DAMPING = 0.5
+#: The least weight that Aitken's rule may choose, so that one poor estimate cannot stall the
+#: iteration.
+_LEAST_DAMPING = 0.02
+#: The weight is halved at most this many times in one update. By then the step is about 1e-9 of
+#: what it was, and the controls are left as they are.
+_MOST_HALVINGS = 30
+#: The merit function charges this multiple of a budget's multiplier for violating it. An exact
+#: penalty needs a factor above 1.
+_PENALTY_FACTOR = 2
+#: An update may worsen the merit by this fraction of the objective's scale, because near the
+#: optimum the discretisation error outweighs the gain.
+_MERIT_SLACK = 1e-6
+#: The change of the controls is relative to their mean size, but to at least this fraction of their
+#: scales, so that controls that tend to zero can converge.
+_CONTROL_FLOOR = 1e-3
+#: The final simulation is never held to a tighter tolerance than this. A small `tolerance` makes
+#: the iteration settle further, but does not reduce the error of RK4.
+_LEAST_CHECK_TOLERANCE = 1e-4
+#: This keeps the logarithm of a change of zero finite.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -44,6 +74,8 @@ class _State:
 
 
 class _Sweep:
+    """The passes and the control update of a sweep, on one grid of RK4 steps."""
+
     def __init__(self, instance: Instance, guesses: InitialGuesses, steps: int) -> None:
         self.instance, self.start = instance, guesses.start
         first = Piecewise.constant(guesses.controls())
@@ -95,7 +127,8 @@ class _Sweep:
         return controls, prices, costates[0] + np.tensordot(prices, costates[1:], 1)
 
     def merit(self, state: _State, prices: Array) -> float:
-        return state.objective + 2 * float(
+        """The objective plus a penalty on the budgets' violations, which an update must lower."""
+        return state.objective + _PENALTY_FACTOR * float(
             np.abs(prices) @ violation(state.spent, *budget_limits(self.instance))
         )
 
@@ -109,25 +142,76 @@ def sweep(
     parameters: Mapping[str, Any] | None = None,
     progress: Callable[[float, float], None] | None = None,
 ) -> WarmStart:
-    """Iterate on Pontryagin's conditions: states forward, costates backward, then the controls
-    that optimise the Hamiltonian, averaged with the old ones.
+    """Solve Pontryagin's conditions by the forward-backward sweep.
 
-    It has `converged` when an undamped update would change controls, states and costates by less
-    than `tolerance`, relative, and a simulation confirms its budgets and bounds; otherwise it
-    warns. `steps` of RK4 are chosen if not given. `progress` gets the share done and the objective.
+    Each iteration integrates the states forward and the costates backward by RK4. It then finds the
+    controls that optimise the Hamiltonian within their bounds and the budgets, and takes a weighted
+    average of those and the old controls.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to find a start for.
+    steps : int, optional
+        The number of RK4 steps over the horizon, at most 50,000. By default it starts at 400, and
+        is doubled until the states under the first controls are accurate to 1e-3, relative.
+    tolerance : float, default 1e-4
+        The iteration ends when an undamped update would change the controls, the states and the
+        costates by less than this, relative. It must lie between 0 and 1.
+    max_iterations : int, default 500
+        The most iterations to make.
+    parameters : mapping, optional
+        Values, by name, that replace those of the problem's parameters.
+    progress : callable, optional
+        Called after each iteration with an estimate of the fraction done, and the objective.
+
+    Returns
+    -------
+    WarmStart
+        The last iterate, with its costates. It has `converged` if it met `tolerance` and an
+        accurate simulation confirms its objective, its budgets and the states' bounds. Its
+        `history` has the keys "objective", "change" and "damping" (the weight proposed for the new
+        controls).
+
+    Raises
+    ------
+    ProblemError
+        If an argument is not valid, if RK4 blows up, or if the problem has no control or has what a
+        sweep cannot handle: a budget over a baseline, more than 200 budget periods, a constraint, a
+        final condition, a free initial value, a static decision or an implicit algebraic state.
+    SimulationError
+        If the first or the last controls cannot be simulated.
+
+    Warns
+    -----
+    OcpkitWarning
+        If it has not converged. The result can still serve as a start.
+
+    References
+    ----------
+    Campos, Silva and Torres, "Numerical Optimal Control of HIV Transmission in Octave/MATLAB",
+    section 4.2.
+
+    Examples
+    --------
+    >>> start = ok.sweep(ok.catalogue.load("sica"))
+    >>> print(start.converged, f"{start.objective:.3f}")
+    True 3.225
     """
     began, instance = time.perf_counter(), Instance(problem, parameters)
     positive_number(tolerance, "tolerance", below=1)
-    _refuse_out_of_reach(instance)
+    _refuse_unsupported(instance)
     guesses = InitialGuesses(instance)
     history: dict[str, list[float]] = {"objective": [], "change": [], "damping": []}
     with np.errstate(all="ignore"):
         run = _Sweep(
             instance,
             guesses,
-            whole_number(400 if steps is None else steps, "steps", most=MAX_STEPS),
+            whole_number(_FIRST_STEPS if steps is None else steps, "steps", most=MAX_STEPS),
         )
-        while steps is None and not run.error.max() < 1e-3 and 2 * len(run.breaks) < MAX_STEPS:
+        while (
+            steps is None and not run.error.max() < _STATE_ERROR and 2 * len(run.breaks) < MAX_STEPS
+        ):
             run = _Sweep(instance, guesses, 2 * (len(run.breaks) - 1))
         if not np.isfinite(run.first.objective):
             raise ProblemError(
@@ -159,7 +243,7 @@ def sweep(
 
 
 def _change(new: Array, old: Array) -> float:
-    """The largest, over the columns, of the change in the 1-norm, relative."""
+    """The largest relative change of any column: 2 |new - old| / (|new| + |old|), in 1-norms."""
     new, old = (a.reshape(-1, a.shape[-1]) for a in (new, old))
     return float(
         np.nan_to_num(np.abs(new - old).sum(axis=0) / (np.abs(new) + np.abs(old)).sum(axis=0)).max()
@@ -174,40 +258,46 @@ def _iterate(
     history: dict[str, list[float]],
     progress: Callable[[float, float], None] | None,
 ) -> tuple[_State, Array, Array]:
-    now, prices, damping = run.first, np.zeros(len(run.first.spent)), 0.5
+    """Sweep until the change is below `tolerance`. Gives the iterate, multipliers and costates."""
+    now, prices, damping = run.first, np.zeros(len(run.first.spent)), _FIRST_DAMPING
     earlier: tuple[Array, Array, Array] | None = None
     for iteration in range(most):
         target, prices, costates = run.respond(now, prices)
         residual = (target - now.controls) / run.scales.controls
         change = float(
             np.abs(residual).sum()
-            / max(np.abs(target / run.scales.controls).sum(), 1e-3 * residual.size)
+            / max(np.abs(target / run.scales.controls).sum(), _CONTROL_FLOOR * residual.size)
         )
         if earlier is not None:
-            # Changes are divided by the damping, so that small steps cannot pass for convergence.
+            # The states and costates moved by a damped step. Dividing by the damping estimates the
+            # undamped change, so that small steps cannot pass for convergence.
             change = max(
                 change,
                 _change(now.states, earlier[1]) / damping,
                 _change(costates, earlier[2]) / damping,
             )
+            # Aitken's rule, with r the residual of the controls and w the damping: w_new = -w r_old
+            # . (r - r_old) / |r - r_old|^2.
             difference = residual - earlier[0]
             aitken = -damping * np.vdot(earlier[0], difference) / np.vdot(difference, difference)
-            damping = float(np.clip(aitken, 0.02, 1) if aitken > 0 else min(1, 2 * damping))
+            damping = float(
+                np.clip(aitken, _LEAST_DAMPING, 1) if aitken > 0 else min(1, 2 * damping)
+            )
         objective = run.instance.model.sign * now.objective
         for values, value in zip(history.values(), (objective, change, damping), strict=True):
             values.append(value)
         if progress is not None:
             progress(
-                float(np.clip(np.log(change + 1e-300) / np.log(tolerance), iteration / most, 1)),
+                float(np.clip(np.log(change + _TINY) / np.log(tolerance), iteration / most, 1)),
                 objective,
             )
         if (earlier is not None and change < tolerance) or iteration == most - 1:
             break
         earlier, worst = (
             (residual, now.states, costates),
-            run.merit(now, prices) + 1e-6 * run.scales.objective,
+            run.merit(now, prices) + _MERIT_SLACK * run.scales.objective,
         )
-        for _ in range(30):
+        for _ in range(_MOST_HALVINGS):
             trial = run.forward(now.controls + damping * (target - now.controls))
             if run.merit(trial, prices) <= worst:
                 now = trial
@@ -219,6 +309,7 @@ def _iterate(
 def _doubts(
     run: _Sweep, now: _State, rollout: Rollout, change: float, tolerance: float
 ) -> list[str]:
+    """The reasons, if any, not to call the result converged."""
     instance, scales, notes = run.instance, run.scales, []
     if not change < tolerance:
         notes.append(
@@ -226,7 +317,7 @@ def _doubts(
             "Controls that enter linearly, long horizons and unstable dynamics often keep it from "
             "settling."
         )
-    allowed = max(tolerance, 1e-4)
+    allowed = max(tolerance, _LEAST_CHECK_TOLERANCE)
     if not abs(rollout.objective(instance) - now.objective) <= allowed * scales.objective:
         notes.append("An accurate simulation gives another objective: use more steps.")
     if (
@@ -245,7 +336,7 @@ def _doubts(
     return notes
 
 
-def _refuse_out_of_reach(instance: Instance) -> None:
+def _refuse_unsupported(instance: Instance) -> None:
     model, states = instance.model, np.array(instance.model.names["state"])
     ends = np.isfinite(instance.bounds(model.final_limits)).any(axis=0)
     obstacles = {

@@ -12,12 +12,16 @@ from ...support.arrays import Array
 from ...support.symbolic import Mapped, make_function, stack
 
 _RK4 = TABLEAUS["rk4"]
+#: The rates are evaluated this far inside each step, in time scaled to [0, 1], so that data that
+#: jump at a breakpoint are read on the correct side.
+_INSET = 1e-13
 
 
 def _steps(model: Model) -> tuple[ca.Function, ca.Function, ca.Function]:
-    """One step forward, one backward, and the terminal cost with its gradient.
+    """Functions for an RK4 step forward, one backward, and the terminal cost with its gradient.
 
-    The adjoint equation is CasADi's derivative of the Hamiltonian, so it has no slips.
+    CasADi differentiates the Hamiltonian H to give the adjoint equation, d(costate)/dt = -dH/dx, so
+    it need not be derived by hand.
     """
     count = model.x.numel()
     start, end, costate = (ca.SX.sym(name, count) for name in ("start", "end", "costate"))
@@ -35,7 +39,7 @@ def _steps(model: Model) -> tuple[ca.Function, ca.Function, ca.Function]:
 
     def node(share: float, x: ca.SX) -> tuple[ca.SX, ...]:
         return (
-            step[0] + 1e-13 + share * (width - 2e-13),
+            step[0] + _INSET + share * (width - 2 * _INSET),
             x,
             controls @ ca.DM([1 - share, share]),
             model.p,
@@ -49,7 +53,8 @@ def _steps(model: Model) -> tuple[ca.Function, ca.Function, ca.Function]:
         "forward", [start, ca.vec(controls), step, model.p], [total[:count], total[count:]]
     )
 
-    # Hermite's cubic gives the state in the middle of a step to the order of RK4.
+    # The backward step needs the state at its midpoint. Cubic Hermite interpolation gives that to
+    # the order of RK4: (x0 + x1) / 2 + h (f0 - f1) / 8.
     bend = rates(*node(0, start))[:count] - rates(*node(1, end))[:count]
     states = {0: start, 0.5: (start + end) / 2 + width * bend / 8, 1: end}
     total, slope = costate, ca.SX.zeros(count)
@@ -70,7 +75,11 @@ def _steps(model: Model) -> tuple[ca.Function, ca.Function, ca.Function]:
 
 
 class Passes:
-    """Controls have the shape (steps, 2, controls): a straight line on each step of `breaks`."""
+    """The forward and the backward pass on the steps between `breaks`.
+
+    Controls are linear on each step, and are given by their values at its two ends, in an array of
+    shape (steps, 2, controls).
+    """
 
     def __init__(self, instance: Instance, breaks: Array) -> None:
         self._instance, self._steps = instance, np.column_stack([breaks[:-1], np.diff(breaks)])
@@ -98,7 +107,11 @@ class Passes:
         )
 
     def backward(self, final: Array, states: Array, controls: Array, weights: Array) -> Array:
-        """The costates at the breaks, of the functional with `weights` on each step's rates."""
+        """The costates at the breaks, integrated backward from their values `final`.
+
+        They belong to the integral of ``weights @ rates``, where `weights` has a row for each step.
+        It selects the running cost, or the spending of one budget in one period.
+        """
         parts = (
             states[-2::-1],
             states[:0:-1],
