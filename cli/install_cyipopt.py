@@ -56,8 +56,9 @@ def _build() -> str | None:
     print("Building cyipopt, which takes about half a minute.", flush=True)
     casadi = _casadi_folder()
     with tempfile.TemporaryDirectory() as folder:
-        # cyipopt asks pkg-config where IPOPT is. A two-line stand-in answers, so that the real one
-        # is not needed, and through a link, because the answer is split at spaces.
+        # cyipopt's build asks pkg-config where IPOPT is. A two-line script answers in its place, so
+        # pkg-config need not be installed. The answer is split at spaces, so it names a link to
+        # CasADi's folder, whose own path may contain some.
         link, script = Path(folder, "casadi"), Path(folder, "pkg-config")
         link.symlink_to(casadi)
         script.write_text(

@@ -1,4 +1,7 @@
-"""The catalogue's `msm-prep` in plain Pyomo.DAE. Suffixes state what Pyomo cannot."""
+"""The catalogue's `msm-prep` in plain Pyomo.DAE.
+
+Pyomo cannot express held controls or budgets by period, so the Suffixes at the end declare them.
+"""
 
 import pyomo.environ as pyo
 from pyomo import dae
@@ -69,6 +72,8 @@ m.infections = dae.Integral(m.t, wrt=m.t, rule=lambda m, t: m.new["H", t] + m.ne
 m.objective = pyo.Objective(expr=m.infections)
 m.yearly = pyo.Constraint(expr=m.cost <= m.budget)
 
+# Both controls are constant for 12 months at a time. The budget applies to each year, and only to
+# the cost above what the year would have cost with no control.
 m.hold, m.every, m.over_baseline = pyo.Suffix(), pyo.Suffix(), pyo.Suffix()
 m.hold[m.uP] = m.hold[m.uT] = 12
 m.every[m.yearly] = 12

@@ -1,4 +1,7 @@
-"""The catalogue's `si` in plain Pyomo.DAE. Solve it with: ocpkit solve examples/pyomo_si.py"""
+"""The catalogue's `si` in plain Pyomo.DAE.
+
+Solve it with `ocpkit solve examples/pyomo_si.py`.
+"""
 
 import pyomo.environ as pyo
 from pyomo import dae

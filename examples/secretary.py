@@ -1,9 +1,10 @@
 """Cross-entropy for the multiple-choice secretary problem.
 
 From Stachowiak and Szajowski, "Cross-Entropy Method in Application to the SIRC Model", appendix A.
-Candidates arrive in random order, and only their ranks among those seen so far are known. Choose
-some, at once or never, so that the expected sum of their true ranks is least. A policy accepts a
-candidate whose rank so far is at most a threshold, set by the position and the choices left.
+Candidates arrive in random order, and only their ranks among those seen so far are known. Each must
+be accepted or rejected on arrival. The aim is to accept a given number of them with the least
+expected sum of true ranks. A policy accepts a candidate whose rank so far is at most a threshold,
+which depends on the position and on the number of choices left.
 """
 
 from functools import cache
@@ -14,7 +15,10 @@ from ocpkit import ce
 
 
 def rank_sums(thresholds, orders):
-    """For each policy (choices left - 1, position), the mean over `orders` of the sum of ranks."""
+    """For each policy, the sum of the accepted ranks, averaged over `orders`.
+
+    `thresholds` is indexed by the policy, the number of choices left minus 1, and the position.
+    """
     count = orders.shape[1]
     left = np.full((len(thresholds), len(orders)), thresholds.shape[1])
     total = np.zeros(left.shape)

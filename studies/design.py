@@ -1,4 +1,4 @@
-"""A study's definition: read it, check it before anything runs, and cross it into runs."""
+"""A study's definition: read it, check it before anything runs, and list its runs."""
 
 from __future__ import annotations
 
@@ -33,18 +33,21 @@ _KEYS = (
 
 @dataclass(frozen=True)
 class Choice:
-    """One entry of a list to cross: a problem, a method, a warm start or a solver."""
+    """One entry in a study's list of problems, methods, warm starts or solvers."""
 
     label: str
     name: str
     settings: dict[str, Any]
-    #: Of the file that a warm start is read from.
+    #: The SHA-256 digest of a warm start's file. It is empty for any other choice.
     digest: str = ""
 
 
 @dataclass(frozen=True)
 class Run:
-    """`after` is the index of the run whose solution this one starts from."""
+    """One combination of a study's choices.
+
+    `after` is the index of the run whose solution this one starts from, if there is one.
+    """
 
     problem: Choice
     parameters: dict[str, Any]
@@ -82,7 +85,10 @@ def describe(settings: Mapping[str, Any]) -> str:
 
 
 def read_design(source: PathLike | Mapping[str, Any]) -> Design:
-    """From a TOML file, whose paths are relative to it, or from a mapping with the same keys."""
+    """Read a study from a TOML file, or from a mapping with the same keys.
+
+    Paths are relative to the file, or to the working directory for a mapping.
+    """
     if isinstance(source, Mapping):
         try:
             content = json.loads(json.dumps(dict(source), default=_plain))

@@ -13,13 +13,14 @@ from .isolation import Sandbox, perform_here
 
 Task = dict[str, Any]
 Result = dict[str, Any]
+#: A Dask cluster is given up after this many seconds without a worker.
 _NO_WORKERS = 60.0
 
 
 class Executor(Protocol):
     @property
     def capacity(self) -> int:
-        """How many tasks are worth having under way."""
+        """How many tasks to have submitted at once, so that no worker waits for its next."""
 
     def submit(self, tag: int, task: Task) -> None: ...
 
@@ -62,8 +63,10 @@ class Local:
 
 
 class Dask:
-    """Each thread of a Dask worker hands its tasks to a sandbox, so that a run can neither kill the
-    worker nor block it. Dask gives the tasks of a worker that dies to another.
+    """Runs tasks on a Dask cluster.
+
+    Each thread of a Dask worker hands its tasks to a `Sandbox`, so that a run can neither kill the
+    worker nor block it. If a worker dies all the same, Dask gives its tasks to another.
     """
 
     def __init__(self, address: str) -> None:
@@ -115,4 +118,7 @@ class Dask:
 
 
 class _Opaque(dict[str, Any]):
-    """Dask searches a plain dict for keys and futures, which is slow for a whole solution."""
+    """A task that Dask passes on without looking inside.
+
+    Dask searches a plain dict for keys and futures, which is slow if it holds a whole solution.
+    """

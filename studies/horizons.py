@@ -1,4 +1,4 @@
-"""Tell the end of a plan from an artefact of where its horizon happens to end.
+"""Find the part of an optimal plan that is only there because the horizon ends.
 
 This is check (b) in section 5 of Gromov, Bulla, Serea and Romero-Severson, "Numerical optimal
 control for HIV prevention with dynamic budget allocation".
@@ -24,11 +24,20 @@ from ..transcriptions.method import Method
 
 @dataclass(frozen=True, repr=False)
 class HorizonCheck:
-    """Optimal plans for several horizons, the longest last.
+    """The optimal plans for several horizons, as `compare_horizons` compared them.
 
-    `tails` says for how long before its own end each shorter plan departs from the longest. It is
-    an `artefact` if those stretches look more like the longest plan's end than like that plan at
-    the same dates.
+    Attributes
+    ----------
+    solutions : list of Solution
+        The solution for each horizon, from the shortest to the longest.
+    tails : list of float
+        For each solution but the longest, the length of the final stretch on which its controls
+        differ from those of the longest. It is 0 if there is no such stretch.
+    artefact : bool
+        Whether the ending moves with the horizon: every shorter plan has such a stretch, and there
+        it is closer to the end of the longest plan than to that plan at the same times.
+    discard : float
+        The length of time at the end of a plan that should not be trusted.
     """
 
     solutions: list[Solution]
@@ -37,7 +46,7 @@ class HorizonCheck:
 
     @property
     def discard(self) -> float:
-        """How much of the end of a plan not to trust."""
+        """The longest of the `tails` if they are an `artefact`, and otherwise 0."""
         return max(self.tails) if self.artefact else 0.0
 
     def __repr__(self) -> str:
@@ -48,10 +57,34 @@ class HorizonCheck:
         return f"The last {max(self.tails):.4g} time units differ, but the plans share no ending."
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Draw each control under each horizon, with the stretch to discard shaded."""
+        """Plot the controls for each horizon, with the stretch to discard shaded.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            The file to save the figure to. Without it, ``matplotlib.pyplot.show()`` shows the
+            figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel for each of the first 12 controls.
+        """
         return plot(self.figure, path)
 
     def figure(self, *, shown: bool = False) -> Any:
+        """Make the figure that `plot` draws, without saving it.
+
+        Parameters
+        ----------
+        shown : bool, default False
+            Whether to make it through pyplot, so that ``matplotlib.pyplot.show()`` shows it.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel for each of the first 12 controls.
+        """
         longest = self.solutions[-1]
         names = longest.layout.names("control")[:12]
         figure, axes = panel_grid(
@@ -84,11 +117,52 @@ def compare_horizons(
     threshold: float = 0.1,
     **arguments: Any,
 ) -> HorizonCheck:
-    """Solve for several final times, and compare the plans.
+    """Solve a problem for several final times, to find artefacts of the horizon's end.
 
-    A `Problem` is cut short at `ends`, by default near 0.7 and 0.85 of its horizon, and solved
-    whole too. A function instead builds the problem for each of `ends`. Controls differ where they
-    are `threshold` times their largest value apart. Other arguments go to `solve`.
+    An optimal plan often changes just before its final time, only because nothing counts after it.
+    Such a change moves when the final time does, whereas a real feature of the plan stays where it
+    is.
+
+    Parameters
+    ----------
+    problem : Problem or callable
+        A problem with a fixed final time, which is solved both whole and cut short at each of
+        `ends`. Or a function that takes a final time and returns a problem, which is called for
+        each of `ends`.
+    ends : sequence of float, optional
+        The final times. For a `Problem` they default to 0.7 and 0.85 of the horizon, moved to the
+        nearest boundaries of periods if it has holds or budgets by period. A function needs at
+        least two.
+    method : LGR or MultipleShooting, optional
+        The transcription. The default is that of `solve`.
+    threshold : float, default 0.1
+        Two plans differ at a time if some control differs by more than this fraction of its largest
+        magnitude. It must lie between 0 and 1.
+    **arguments
+        Passed on to `solve`.
+
+    Returns
+    -------
+    HorizonCheck
+        The solutions, and how much of a plan's end to discard.
+
+    Raises
+    ------
+    ProblemError
+        If the final time is free, there are fewer than two horizons, or an argument is not valid.
+    SolveError
+        If a solve finds no verified optimum, unless ``throw=False`` is passed on.
+
+    References
+    ----------
+    Gromov, Bulla, Serea and Romero-Severson, "Numerical optimal control for HIV prevention with
+    dynamic budget allocation", section 5, check (b).
+
+    Examples
+    --------
+    >>> check = ok.compare_horizons(ok.catalogue.load("si"), ends=[18, 21])
+    >>> [f"{solution.final_time:g}" for solution in check.solutions]
+    ['18', '21', '25']
     """
     positive_number(threshold, "threshold", below=1)
     if isinstance(problem, Problem):
@@ -119,7 +193,11 @@ def compare_horizons(
 
 
 def _tail(short: Solution, long: Solution, threshold: float) -> tuple[float, bool]:
-    """How long before its end a plan departs from a longer one, and whether they end alike."""
+    """Compare the end of a plan with a plan for a longer horizon.
+
+    The result is the length of the final stretch on which they differ, and whether that stretch is
+    closer to the longer plan's end than to the longer plan at the same times.
+    """
 
     def controls(solution: Solution, t: Array) -> Array:
         return np.array([solution[name](t) for name in long.layout.names("control")]).reshape(
@@ -135,7 +213,8 @@ def _tail(short: Solution, long: Solution, threshold: float) -> tuple[float, boo
     by_end = (np.abs(own - controls(long, t + long.final_time - short.final_time)) / size).max(
         axis=0, initial=0
     )
-    # The start of the final stretch that is, on balance, most over the threshold.
+    # The stretch starts where the count of later times above the threshold, less the count below
+    # it, is greatest. A moment at which the plans cross then does not cut it short.
     excess = np.cumsum(np.sign(by_date - threshold)[::-1])[::-1]
     first = int(np.argmax(excess))
     if excess[first] <= 0:

@@ -14,7 +14,8 @@ from typing import IO, Any
 
 from ..support.errors import OcpkitError
 
-#: A solve stops itself at its time limit. A task that is still running this much later is killed.
+#: A solve stops itself at its time limit, so a task that still runs `_GRACE` seconds after 105% of
+#: that limit has hung, and is killed. A new process has `_STARTING` seconds to get ready.
 _GRACE, _STARTING = 2.0, 300.0
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 

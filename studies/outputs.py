@@ -62,7 +62,10 @@ class Outputs:
             page.table(header, rows, marked)
 
     def figure(self, name: str, figure: Any, caption: str) -> None:
-        """With no figure, one left from an earlier version of the study is removed."""
+        """Save a figure as PNG and PDF, and add it to the pages.
+
+        If `figure` is None, any files that an earlier version of the study left are removed.
+        """
         png, pdf = (self.folder / "figures" / f"{name}.{ending}" for ending in ("png", "pdf"))
         if figure is None:
             png.unlink(missing_ok=True)

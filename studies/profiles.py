@@ -10,7 +10,7 @@ from .rows import Row, approach_names, cost, grouped, instance
 
 
 def performance_ratios(rows: list[Row], measure: str) -> dict[str, Array]:
-    """For each approach, its effort over the least of any, on each instance and seed.
+    """For each approach, its `measure` divided by the least of any, on each instance and seed.
 
     A run that is not verified has an infinite ratio. See Dolan and Moré, "Benchmarking optimization
     software with performance profiles".
@@ -28,7 +28,8 @@ def performance_ratios(rows: list[Row], measure: str) -> dict[str, Array]:
 def local_optima(rows: list[Row]) -> dict[str, list[list[Row]]]:
     """For each instance, its verified runs grouped by optimum, best first.
 
-    Objectives count as the same while they differ by no more than the check allows two results to.
+    The check allows each objective a relative error of `LIMIT`, so two that differ by no more than
+    twice that count as the same optimum.
     """
     found: dict[str, list[list[Row]]] = {}
     for label, group in grouped((row for row in rows if row["verified"]), instance).items():

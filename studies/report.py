@@ -23,7 +23,8 @@ def write_report(
     page = Page(title)
     own, both = Outputs(store.folder, page), Outputs(store.folder, *filter(None, (page, larger)))
     compared = len(grouped(rows, approach_names(rows))) > 1
-    # Where only one approach ran, a larger report is interested in its optima alone.
+    # With only one approach there is nothing to compare, so the larger page gets the table of
+    # optima instead of the comparisons.
     comparing, optima = (both, own) if compared else (own, both)
 
     page.section("Summary")

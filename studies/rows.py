@@ -26,7 +26,10 @@ COLUMNS = (
 
 
 def make_row(run: Run, key: str, record: dict[str, Any]) -> Row:
-    """What is unknown, as for a run that crashed, is None. `values` is not a column."""
+    """A run's row, with None for what is unknown, as after a crash.
+
+    The extra key "values" holds the swept parameters for the figures, and is not written out.
+    """
     row = {column: record.get(column) for column in COLUMNS}
     choices = {
         name: getattr(run, name).label for name in ("problem", "method", "warm_start", "solver")
@@ -48,12 +51,12 @@ def grouped(rows: Iterable[Row], key: Callable[[Row], K]) -> dict[K, list[Row]]:
 
 
 def instance(row: Row) -> str:
-    """A problem at given parameter values."""
+    """The label of a row's problem together with its parameter values."""
     return f"{row['problem']}, {row['parameters']}" if row["parameters"] else str(row["problem"])
 
 
 def approach_names(rows: list[Row]) -> Callable[[Row], str]:
-    """How to name a row's method, warm start and solver: by those of them that vary."""
+    """A function that names a row by its method, warm start and solver, where `rows` differ."""
     varying = [
         key for key in ("method", "warm_start", "solver") if len({row[key] for row in rows}) > 1
     ]
@@ -66,7 +69,7 @@ def cost(row: Row) -> float:
 
 
 def add_gaps(rows: list[Row]) -> None:
-    """How much worse each verified run is than the best verified one of its instance, relative."""
+    """Set the "gap" of each verified run: (cost - best) / |best|, among runs of its instance."""
     for group in grouped((row for row in rows if row["verified"]), instance).values():
         best = min(map(cost, group))
         for row in group:

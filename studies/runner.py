@@ -1,4 +1,4 @@
-"""`study`: run everything that a study file crosses, and pick up where an earlier call stopped."""
+"""`study`: make every run of a study, and resume where an earlier call stopped."""
 
 from __future__ import annotations
 
@@ -28,7 +28,20 @@ from .store import Store, key_of
 
 @dataclass(frozen=True, repr=False)
 class StudyResult:
-    """`rows` are those of runs.csv, of which `reused` were on disk already."""
+    """The outcome of `study`.
+
+    Attributes
+    ----------
+    title : str
+        The study's title.
+    folder : pathlib.Path
+        The folder that holds ``runs.csv`` and the report, ``index.html``.
+    rows : list of dict
+        One row for each run, with the columns of ``runs.csv`` as keys and None for what is unknown.
+        The further key "values" maps each swept parameter to its value.
+    reused : int
+        How many of the runs were read from `folder` instead of being run again.
+    """
 
     title: str
     folder: Path
@@ -50,11 +63,52 @@ def study(
     progress: bool = True,
     page: Page | None = None,
 ) -> StudyResult:
-    """Run a study file, or a mapping with the same keys, and write its table and report to `out`.
+    """Solve every combination of some problems, methods, warm starts, solvers and parameters.
 
-    It runs in `jobs` local processes, or on the Dask cluster at `scheduler`. Runs that `out` holds
-    already are not repeated, unless they failed and `retry_failed` is set. The report is added to
-    `page` too, if one is given.
+    Each run is made in a worker process. One that fails, crashes or passes its time limit becomes a
+    failed row, and the others go on. Each is saved as it ends, so the same call resumes a study
+    that was interrupted.
+
+    Parameters
+    ----------
+    source : str, path-like or mapping
+        A TOML study file, or a mapping with the same keys. Only "problems" is required;
+        ``docs/studies.md`` lists the others.
+    out : str or path-like
+        The folder for the table, the report and the runs' records. Runs that it already holds are
+        not repeated.
+    jobs : int, optional
+        The number of local processes. The default is the number of cores.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose cluster is used instead of local processes.
+    retry_failed : bool, default False
+        Whether to repeat the runs in `out` that were not verified.
+    progress : bool, default True
+        Whether to show a progress bar.
+    page : Page, optional
+        A larger HTML report, which gets the study's main tables and figures too.
+
+    Returns
+    -------
+    StudyResult
+        One row for each run.
+
+    Raises
+    ------
+    ProblemError
+        If the mapping or an argument is not valid, both `jobs` and `scheduler` are given, or
+        `scheduler` is given and Dask is not installed.
+    InputError
+        If the study file cannot be read or has a mistake, a model file does not know a setting, or
+        the scheduler cannot be reached.
+    OcpkitError
+        If a worker process cannot start, or the cluster fails.
+
+    Examples
+    --------
+    >>> design = {"problems": ["si"], "parameters": {"budget": [8, 10]}}
+    >>> ok.study(design, "budgets", jobs=1, progress=False)
+    Study: 2 of 2 runs verified, 0 reused
     """
     from .report import write_report
 
@@ -90,7 +144,10 @@ def _instance(run: Run) -> str:
 
 
 def _fingerprints(design: Design, executor: Executor) -> dict[str, Result]:
-    """Build each of the users' problems once, in a worker, as a file may hang or crash."""
+    """The fingerprint of each problem that comes from a user's file.
+
+    It is computed in a worker, because running the file may hang or crash.
+    """
     wanted = list(
         {_instance(run): run for run in design.runs if is_file(run.problem.name)}.values()
     )
@@ -159,7 +216,8 @@ class _Progression:
                 failed += not self._rows[index]["verified"]
                 bar.set_postfix_str(f"{failed} failed" * bool(failed), refresh=False)
                 bar.update()
-                if (now := time.monotonic()) > due:  # as often as takes a small share of the time
+                # Waiting 100 times as long as a write took keeps writing to 1% of the time.
+                if (now := time.monotonic()) > due:
                     write_rows(table, self.rows)
                     due = now + 100 * (time.monotonic() - now)
         finally:
@@ -175,7 +233,11 @@ class _Progression:
         return not self._keeps(index) or self.store.solution(self._keys[index]).exists()
 
     def _identity(self, run: Run) -> list[Any]:
-        """A file counts by its content, so that a study's folder can be moved."""
+        """The settings that identify a run.
+
+        They hold no resolved paths, so that a study's folder can be moved. A warm-start file is
+        identified by its digest, and a model file by its label and, in the key, its fingerprint.
+        """
         problem = run.problem.label if is_file(run.problem.name) else run.problem.name
         choices = [
             (c.digest or c.name, c.settings) for c in (run.method, run.warm_start, run.solver)

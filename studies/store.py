@@ -54,7 +54,7 @@ class Store:
             return None
 
     def write(self, key: str, record: dict[str, Any]) -> None:
-        """The solution goes first, so that a record never stands without it."""
+        """Save a run. Its solution is written first, so that a record never lacks one it needs."""
         if "solution" in record:
             write_text(self.solution(key), json.dumps(record.pop("solution")))
         write_text(

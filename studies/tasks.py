@@ -1,4 +1,7 @@
-"""What a worker does: one run, or one look at a problem. Tasks and results are plain data."""
+"""What a worker does: make one run, or compute the fingerprint of one problem.
+
+Tasks and results are plain data, so that they can be sent as JSON.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ from ..warmstarts.named import make_warm_start
 
 
 def perform(task: dict[str, Any]) -> dict[str, Any]:
-    """Never raises: a failure is a result with a status and a message."""
+    """Perform a task. An error is not raised, but returned as a status and a message."""
     began = time.perf_counter()
     with suppress(OSError), open("/proc/self/clear_refs", "w") as file:
         file.write("5")  # Linux then measures the peak of memory afresh
@@ -52,7 +55,11 @@ def _inspect(task: dict[str, Any]) -> dict[str, Any]:
 
 
 def fingerprint(model: Model) -> str:
-    """Changes when anything does that a solve depends on, wherever the user's file got it from."""
+    """A digest of a problem's equations and numbers.
+
+    It is taken from the model and not from the user's file, so it also changes with any data that
+    the file reads.
+    """
     outputs = [
         model.ode,
         model.rates,
@@ -145,7 +152,7 @@ def _measures(s: Solution) -> dict[str, Any]:
 def _peak_memory() -> float | None:
     with suppress(OSError, IndexError):
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-    # Elsewhere: the peak of the worker's whole life, which macOS gives in bytes.
+    # Without /proc, only the peak over the worker's whole life is known. macOS gives it in bytes.
     with suppress(ImportError):
         import resource
 

@@ -1,4 +1,4 @@
-"""The worker process: reads a task a line, and answers each with a line of JSON."""
+"""The worker process, which reads one task from each line and answers with a line of JSON."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ def _listen(requests: IO[str], tasks: queue.SimpleQueue[str]) -> None:
 
 
 def main() -> None:
-    # The user's code and the solver may read or print, and must not disturb the conversation.
+    # Tasks and answers travel on private copies of stdin and stdout, because the user's code and
+    # the solver may read from or print to the usual ones.
     requests, answers = (
         os.fdopen(os.dup(0), encoding="ascii"),
         os.fdopen(os.dup(1), "w", encoding="ascii"),

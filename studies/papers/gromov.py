@@ -1,5 +1,6 @@
-"""Gromov, Bulla, Serea and Romero-Severson, "Numerical optimal control for HIV prevention with
-dynamic budget allocation".
+"""The experiments of Gromov, Bulla, Serea and Romero-Severson.
+
+Their paper is "Numerical optimal control for HIV prevention with dynamic budget allocation".
 """
 
 from __future__ import annotations
@@ -20,7 +21,10 @@ TITLE = "Gromov, Bulla, Serea and Romero-Severson"
 
 
 def pure_strategies(**settings: Any) -> tuple[Array, Array]:
-    """Check (a): years, and the extra infections by then with PrEP alone over treatment alone."""
+    """The paper's check (a), which compares spending on PrEP alone with treatment alone.
+
+    The result is times in years, and how many more infections PrEP alone has allowed by each.
+    """
     runs = [
         solve(catalogue.load("msm-prep", programmes=only, **settings))
         for only in ("prep", "treatment")

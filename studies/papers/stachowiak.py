@@ -25,9 +25,18 @@ def reproduce(out: Outputs) -> bool:
     for name, paper in published("stachowiak").items():
         problem = catalogue.load(name)
         cross_entropy(problem, max_iterations=1)  # compiles, which the times below leave out
-        idle = simulate(problem).objective
+        uncontrolled = simulate(problem).objective
         rows.append(
-            (name, "no control", f"{idle:.7f}", "1.000", "-", str(paper["none"]), "1.000", "-")
+            (
+                name,
+                "no control",
+                f"{uncontrolled:.7f}",
+                "1.000",
+                "-",
+                str(paper["none"]),
+                "1.000",
+                "-",
+            )
         )
         runs: dict[str, Solution | WarmStart] = {
             "nlp": solve(problem),
@@ -37,7 +46,11 @@ def reproduce(out: Outputs) -> bool:
         for (key, run), label in zip(
             runs.items(), ("NLP", "CE version 1", "CE version 2"), strict=True
         ):
-            ours = f"{run.objective:.7f}", f"{run.objective / idle:.3f}", f"{run.seconds:.2f}"
+            ours = (
+                f"{run.objective:.7f}",
+                f"{run.objective / uncontrolled:.3f}",
+                f"{run.seconds:.2f}",
+            )
             rows.append(
                 (
                     name,
