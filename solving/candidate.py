@@ -21,6 +21,15 @@ from .refinement.estimate import Estimate, estimate
 from .verification.check import Check
 from .verification.jumps import Jump
 
+#: A result this many times larger than its scaling has a scaled gradient too small for the solver's
+#: tolerance to mean anything.
+_OUTGROWN = 1e4
+#: A problem counts as unbounded once a decision is this many times its nominal value, or its
+#: objective has fallen by this many times its scale.
+_RUNAWAY_DECISION, _RUNAWAY_OBJECTIVE = 1e15, 1e9
+#: A node this near the end of its piece is on it.
+_AT_BREAK = 1e-12
+
 
 @dataclass(eq=False)
 class Candidate:
@@ -52,9 +61,9 @@ class Candidate:
             dynamics = self.nlp.instance.model.derived(Dynamics)
             usual = np.append(nominal[dynamics.controls], nominal[dynamics.statics])
             return self.outgrown and bool(
-                (np.append(found.controls, found.statics) > 1e15 * usual).any()
+                (np.append(found.controls, found.statics) > _RUNAWAY_DECISION * usual).any()
             )
-        fell = self.objective < -1e9 * self.nlp.scales.objective
+        fell = self.objective < -_RUNAWAY_OBJECTIVE * self.nlp.scales.objective
         return self.run.status == "Diverging_Iterates" or fell
 
     @cached_property
@@ -93,15 +102,15 @@ class Candidate:
         """Whether the result is so much larger than its scaling that no slope was left to see."""
         found, used = self.scales, self.nlp.scales
         return bool(
-            (found.controls > 1e4 * used.controls).any()
-            or (found.statics > 1e4 * used.statics).any()
+            (found.controls > _OUTGROWN * used.controls).any()
+            or (found.statics > _OUTGROWN * used.statics).any()
         )
 
     @cached_property
     def estimate(self) -> Estimate:
         program, breaks = self.nlp.program, self.rollout.path.states.breaks
         count = program.model.x.numel()
-        pressure = np.zeros((2, len(breaks) - 1, count + len(program.model.path.names)))
+        totals = np.zeros((2, len(breaks) - 1, count + len(program.model.path.names)))
         states, rows = program.variables, program.rows
         bounded = (
             (states.role == Role.STATE) & (states.column < count) & (self.nlp.lb < self.nlp.ub)
@@ -112,8 +121,6 @@ class Candidate:
         ):
             tau = tags.tau[k]
             piece = locate(breaks, tau)
-            inside = np.minimum(tau - breaks[piece], breaks[piece + 1] - tau) > 1e-12
-            np.add.at(pressure, (1 * inside, piece, first + tags.column[k]), np.abs(multipliers[k]))
-        return estimate(
-            self.nlp.instance, self.rollout, self.scales, pressure.sum(axis=0), pressure[1]
-        )
+            inside = np.minimum(tau - breaks[piece], breaks[piece + 1] - tau) > _AT_BREAK
+            np.add.at(totals, (1 * inside, piece, first + tags.column[k]), np.abs(multipliers[k]))
+        return estimate(self.nlp.instance, self.rollout, self.scales, totals.sum(axis=0), totals[1])

@@ -11,6 +11,7 @@ from .backends.run import INFEASIBLE
 from .candidate import Candidate
 from .deadline import Stopped
 from .session import Session
+from .starting import BRIEFLY
 
 #: At most this many limits are lifted one by one, at the cost of a solve each.
 _MOST_SUSPECTS = 12
@@ -30,6 +31,8 @@ _GENERAL = (
     "Check that the problem is bounded and its equations are smooth. Then try bounds on the "
     "controls, a warm start from ocpkit.cross_entropy, or the other method."
 )
+#: A scaled limit that is this near at the least infeasible point may be part of the conflict.
+_TIGHT = 1e-4
 
 
 def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]]:
@@ -98,8 +101,10 @@ def _listed(names: list[str]) -> str:
 
 
 def _conflict(session: Session, failed: Candidate) -> list[str]:
-    """Limits that cannot hold together, by a deletion filter: a limit without which the problem is
-    still infeasible has no part in the conflict, and stays lifted.
+    """The limits that cannot hold together, found by a deletion filter.
+
+    Each suspect is lifted in turn. If the problem is still infeasible, that limit has no part in
+    the conflict, and stays lifted.
     """
     instance, suspects = session.instance, _suspects(failed)
     decisions = np.append(instance.model.control_limits, instance.model.static_limits)
@@ -114,7 +119,7 @@ def _conflict(session: Session, failed: Candidate) -> list[str]:
         )
         try:
             trial = session.solve(
-                failed.method, nlp, handover.cold(nlp), f"without {label}", {"max_iter": 150}
+                failed.method, nlp, handover.cold(nlp), f"without {label}", BRIEFLY
             )
         except Stopped:
             break
@@ -128,9 +133,9 @@ def _suspects(failed: Candidate) -> dict[str, Index]:
     """The limits that are met exactly or broken at the least infeasible point, by name."""
     nlp, x, model = failed.nlp, failed.run.iterate.x, failed.nlp.instance.model
     values = nlp.constraints(x)
-    tight_rows = np.append(False, np.minimum(values - nlp.cl, nlp.cu - values) < 1e-4)
+    tight_rows = np.append(False, np.minimum(values - nlp.cl, nlp.cu - values) < _TIGHT)
     tight = np.concatenate([
-        nlp.program.variables.limits[:, np.minimum(x - nlp.lb, nlp.ub - x) < 1e-4].ravel(),
+        nlp.program.variables.limits[:, np.minimum(x - nlp.lb, nlp.ub - x) < _TIGHT].ravel(),
         nlp.program.rows.limits[:, tight_rows].ravel(),
     ])  # fmt: skip
     limited = np.isfinite(nlp.instance.lower) | np.isfinite(nlp.instance.upper)

@@ -34,6 +34,10 @@ _STRETCHES = 8
 _ROUNDS, _DRAWS = 5, 16
 #: The mesh is made this much finer, at most this often, while that halves the least violation.
 _FINER, _MOST_MESHES = 3, 3
+#: The samples are simulated on this many pieces, to a tolerance that is enough to rank them.
+_PIECES, _RTOL = 4 * _STRETCHES, 1e-6
+#: A sampled horizon is at least this share of the first guess, as one of zero cannot be simulated.
+_SHORTEST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,9 @@ class _Sample:
 
 
 def second_chances(session: Session, failed: Candidate) -> Iterator[Plan]:
-    """Starts for a problem that IPOPT found infeasible. Any reason to doubt that verdict is left in
-    `session.doubt`.
+    """Starts for a problem that IPOPT found infeasible.
+
+    Any reason to doubt that verdict is left in `session.doubt`.
     """
     method, model = failed.method, session.instance.model
     with session.deadline.timing("check"), np.errstate(all="ignore"):
@@ -109,7 +114,7 @@ class _Sampler:
     def __init__(self, session: Session, failed: Candidate) -> None:
         self._instance = instance = session.instance
         model, dynamics, guesses = instance.model, instance.model.derived(Dynamics), session.guesses
-        self._breaks = merge_points(instance.grid, np.linspace(0, 1, 4 * _STRETCHES + 1))
+        self._breaks = merge_points(instance.grid, np.linspace(0, 1, _PIECES + 1))
         middles = midpoints(self._breaks)
         times = [middles if g is None else midpoints(g)[locate(g, middles)] for g in model.holds]
         self._stretch = (np.reshape(times, (-1, len(middles))).T * _STRETCHES).astype(np.intp)
@@ -118,7 +123,7 @@ class _Sampler:
         self._numbers = guesses.rest[numbers], guesses.nominal[numbers]
         self._bounds = np.hstack([instance.bounds(model.static_limits), instance.initial])
         if model.length is None:
-            least = model.start + 1e-3 * instance.duration(guesses.statics)
+            least = model.start + _SHORTEST * instance.duration(guesses.statics)
             self._bounds[0, 0] = max(self._bounds[0, 0], least)
         self._nominal, self._scales = guesses.nominal, failed.nlp.scales
 
@@ -156,7 +161,7 @@ class _Sampler:
         decisions = (values - rest) / nominal, (chosen - centre) / scale
         try:
             rollout = roll_out(
-                instance, policy, start, statics, self._breaks, Accuracy(1e-6, rough=True)
+                instance, policy, start, statics, self._breaks, Accuracy(_RTOL, rough=True)
             )
         except SimulationError:
             return _Sample(*decisions)

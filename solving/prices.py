@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..transcriptions.nlp.assembly import Role
-from .backends.handover import Reduction
+from .backends.handover import MOST_ADJOINTS, Reduction
 from .backends.run import Iterate
 from .candidate import Candidate
 
@@ -20,8 +20,6 @@ from .candidate import Candidate
 _ON_BOUND = 1e-5
 #: A decision whose effect on a budget is below this share of the largest has none.
 _NO_EFFECT = 1e-9
-#: The adjoints of at most this many numbers are computed.
-_MOST_NUMBERS = 2e7
 
 
 @np.errstate(all="ignore")
@@ -33,7 +31,7 @@ def with_least_prices(candidate: Candidate) -> Candidate:
     spending = nlp.program.variables.role[columns] == Role.CONTROL
     budgets = (nlp.program.rows.role[1:] == Role.BUDGET) & (np.abs(iterate.rows) > _ON_BOUND)
     stuck = np.setdiff1d(rows[spending & budgets[rows]], rows[spending & free[columns]])
-    if not 0 < len(stuck) * nlp.n < _MOST_NUMBERS:
+    if not 0 < len(stuck) * nlp.n < MOST_ADJOINTS:
         return candidate
     reduction = Reduction(nlp, iterate.x)
     found = reduction.reduced(reduction.jacobian[stuck].T.toarray())

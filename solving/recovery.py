@@ -13,6 +13,7 @@ from ..simulation.result import Result
 from ..simulation.trajectory import Trajectory
 from ..support.arrays import merge_points, spread
 from ..support.polynomials import gauss
+from ..transcriptions.mesh import NARROWEST
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.dynamics import Dynamics
 from ..transcriptions.scaling.scales import measure_scales
@@ -28,6 +29,21 @@ from .verification.pontryagin import enters_linearly
 
 #: No new start is tried once the solver has taken this many iterations.
 MAX_ITERATIONS = 3_000
+#: No new start is tried once this many have ended infeasible or unbounded, and none has converged.
+_HOPELESS = 4
+#: An error above this on a fixed mesh points to controls that oscillate between the nodes.
+_FAR_OFF = 0.1
+#: A simulated guess in which a state that can change sign grows this many times is unstable, and
+#: straight lines are a better start.
+_EXPLODED = 1e8
+#: A warm start's states are set aside if their defects, summed over the horizon, exceed this many
+#: times their scale.
+_INCONSISTENT = 3
+#: Those defects are integrated over this many pieces, each with this many Gauss points.
+_PIECES, _POINTS = 40, 6
+#: Later starts have constant controls at these shares of their nominal values, where the first has
+#: half.
+_STRONG, _WEAK = 0.95, 0.05
 
 
 def search(session: Session, warm_start: Result | None) -> Candidate:
@@ -49,7 +65,7 @@ def search(session: Session, warm_start: Result | None) -> Candidate:
             continue
         if settles(plan):
             return results[-1]
-        hopeless = sum(r.run.status == INFEASIBLE or r.diverged for r in results) >= 4
+        hopeless = sum(r.run.status == INFEASIBLE or r.diverged for r in results) >= _HOPELESS
         if session.iterations > MAX_ITERATIONS or (
             hopeless and not any(r.run.converged and not r.diverged for r in results)
         ):
@@ -67,12 +83,13 @@ def _remoteness(result: Candidate) -> tuple[bool, bool, bool, float]:
 
 
 def _mesh_is_to_blame(result: Candidate, plan: Plan) -> bool:
-    """Another start cannot mend a result that a fixed mesh is too coarse for. Steadier controls
-    may, if they enter linearly or the result is far off.
+    """Whether `result` failed because its fixed mesh is too coarse, which no other start can mend.
+
+    Controls of a lower degree may still help, if they enter linearly or the result is far off.
     """
     if result.method.intervals is None or not result.run.converged or result.error == np.inf:
         return False
-    ringing = result.error > 0.1 or result.nlp.instance.model.derived(enters_linearly)
+    ringing = result.error > _FAR_OFF or result.nlp.instance.model.derived(enters_linearly)
     return plan.method == result.method or not ringing
 
 
@@ -87,7 +104,7 @@ def first_guess(session: Session, effort: float = 0.5) -> Trajectory:
             np.abs(guess.states.coefficients[..., :count]).max(axis=(0, 1))
             / guesses.nominal[:count]
         )
-        exploded = (growth > 1e8)[~session.instance.nonnegative].any()
+        exploded = (growth > _EXPLODED)[~session.instance.nonnegative].any()
         return guesses.straight(controls) if exploded else guess
 
 
@@ -99,7 +116,8 @@ def warm_plan(session: Session, method: Method, source: Result) -> Plan:
     if isinstance(source, Solution) and source.layout.slots == session.instance.model.layout.slots:
         earlier = source.restart
         on_grid = (
-            np.abs(earlier.mesh.points[:, None] - session.instance.grid).min(axis=0).max() < 1e-9
+            np.abs(earlier.mesh.points[:, None] - session.instance.grid).min(axis=0).max()
+            < NARROWEST
         )
         if method.intervals is None and source.verified and on_grid:
             for variant in (method, method.steadier()):
@@ -126,7 +144,10 @@ def warm_plan(session: Session, method: Method, source: Result) -> Plan:
 def _inconsistent(session: Session, guess: Trajectory) -> bool:
     """Whether a start's states are far from obeying the equations, and so are no guide at all."""
     instance, dynamics = session.instance, session.instance.model.derived(Dynamics)
-    breaks, (unit, weights) = merge_points(np.linspace(0, 1, 41), instance.grid), gauss(6)
+    breaks, (unit, weights) = (
+        merge_points(np.linspace(0, 1, _PIECES + 1), instance.grid),
+        gauss(_POINTS),
+    )
     with session.deadline.timing("build"), np.errstate(all="ignore"):
         scales = measure_scales(instance, guess, breaks, session.guesses.nominal, rough=True)
         tau, widths = spread(breaks, unit), np.diff(breaks)[:, None]
@@ -136,7 +157,7 @@ def _inconsistent(session: Session, guess: Trajectory) -> bool:
         change = np.diff(guess.states(spread(breaks, np.array([0.0, 1.0]))), axis=1)[:, 0]
         drift = (change - widths * (weights @ rates[..., dynamics.ode])) / scales.states
         drift /= np.maximum(1, widths * scales.decay)
-        return not np.abs(drift[:, : instance.model.x.numel()]).sum(axis=0).max() < 3
+        return not np.abs(drift[:, : instance.model.x.numel()]).sum(axis=0).max() < _INCONSISTENT
 
 
 def _plans(session: Session, warm_start: Result | None) -> Iterator[Plan]:
@@ -163,8 +184,8 @@ def _plans(session: Session, warm_start: Result | None) -> Iterator[Plan]:
         yield plan("straight-line controls", guess)
     yield plan("finer mesh, careful options", guess, CAREFUL, parts=2)
     yield plan("straight-line guess", guesses.straight(guess.controls))
-    yield plan("stronger controls", first_guess(session, 0.95), CAREFUL)
-    yield plan("weaker controls", first_guess(session, 0.05), CAREFUL)
+    yield plan("stronger controls", first_guess(session, _STRONG), CAREFUL)
+    yield plan("weaker controls", first_guess(session, _WEAK), CAREFUL)
     if not method.rings and (steady := method.steadier()) is not None:
         method = steady
         yield plan("stiff integrator", guess)

@@ -26,6 +26,8 @@ from .verification.trials import Trials
 _STEP = 1e-4
 #: The slopes on both sides may differ by this share. Beyond that there is no derivative.
 _KINK = 0.02
+#: The simulated Lagrangian is good to about this share of the objective.
+_NOISE = 1e-8
 
 
 def derivatives(candidate: Candidate) -> Callable[[], Array]:
@@ -55,7 +57,7 @@ def _by_simulation(candidate: Candidate) -> Array:
             # The multipliers of constraints on controls leave the jump out, so they cannot serve.
             doubtful = np.abs(parts[trials.lagrangian.on_controls]).sum() * jump.incomplete
             slopes.append(np.nan if doubtful > _KINK * abs(parts.sum()) else parts.sum())
-        smooth = not abs(slopes[0] - slopes[1]) > _KINK * np.abs(slopes).sum() + 1e-8 / step
+        smooth = not abs(slopes[0] - slopes[1]) > _KINK * np.abs(slopes).sum() + _NOISE / step
         known = [slope for slope in slopes if np.isfinite(slope)]
         result[k] = np.mean(known) if smooth and known else np.nan
     return instance.model.sign * candidate.scales.objective * result

@@ -16,7 +16,7 @@ from ..simulation.trajectory import Trajectory
 from ..support.errors import SimulationError
 from ..transcriptions.anchoring import Anchored
 from ..transcriptions.initial_guess import InitialGuesses
-from ..transcriptions.mesh import Mesh
+from ..transcriptions.mesh import NARROWEST, Mesh
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.scaled import ScaledNLP
 from ..transcriptions.scaling.scales import Scales, measure_scales
@@ -38,12 +38,23 @@ _LIMITS = {
 
 #: In one solve, a free final time moves back past at most this many features.
 _MOST_ANCHORS = 12
-#: Influences, as multiples of the solver's tolerance, below which a control is fixed.
+#: A control is fixed if its influence is below this many times the solver's tolerance, as the solver
+#: could not determine it. On a refined mesh the second multiple holds: the coarser mesh has already
+#: caught what little such a control does.
 _INACTIVE, _INACTIVE_WHEN_REFINING = 10, 3e4
+#: IPOPT's tolerance is its own default, or this share of the method's if that is tighter, so that
+#: the solver's error stays well below the mesh's.
+_LOOSEST_TOL, _TOL_SHARE = 1e-8, 1e-2
+#: The objective is scaled as if each interval had this many nodes. One node's share of it is then
+#: of order one, like the barrier of that node's bounds.
+_NODES = 4
+#: The anchor first goes back by this share of the horizon, and then by this many times as much each
+#: time, so that the many mesh points of a pulse are passed at once.
+_FIRST_RETREAT, _RETREAT_GROWTH = 1e-3, 4
 
 
 class Session:
-    """Builds and solves NLPs for one case, and counts the effort."""
+    """Builds and solves NLPs for one instance, and counts the effort."""
 
     def __init__(
         self, instance: Instance, method: Method, solver: Solver, deadline: Deadline
@@ -67,8 +78,10 @@ class Session:
 
     @property
     def best(self) -> Candidate | None:
-        """Of the results so far that converged: one that has passed a check, with the least error,
-        or else the one on the finest mesh.
+        """The best result so far that converged.
+
+        That is the one with the least error among those that have passed a check, or else the one
+        on the finest mesh.
         """
         known = (c for c in (self.last, self._best) if c is not None and c.run.converged)
         return min(
@@ -96,8 +109,9 @@ class Session:
     def scales(
         self, guess: Trajectory, mesh: Mesh, rough: bool, instance: Instance | None = None
     ) -> Scales:
-        """The sizes along `guess`. The last are kept, as choosing a mesh and building on it both
-        need them.
+        """The scales along `guess`.
+
+        The last ones are kept, as choosing a mesh and building on it both need them.
         """
         instance = instance or self.instance
         kept = self._measured
@@ -121,9 +135,8 @@ class Session:
             transcript = method.transcribe(instance, mesh)
             self._stop_if_late()
             scales = self.scales(guess, mesh, rough, instance)
-            # One node's share of the objective is then of order one, like its bounds' barrier.
             nlp = ScaledNLP(
-                instance, transcript, scales, guess, scales.objective_scale / (4 * len(mesh))
+                instance, transcript, scales, guess, scales.objective_scale / (_NODES * len(mesh))
             )
             nlp.jacobianstructure()
             if not self.deadline.reason:
@@ -145,7 +158,7 @@ class Session:
         the mesh before has caught well enough.
         """
         self._stop_if_late()
-        tol = min(1e-8, 1e-2 * self.method.tolerance)
+        tol = min(_LOOSEST_TOL, _TOL_SHARE * self.method.tolerance)
         options = self.solver.settings({"tol": tol, **ordering(nlp), **start[1], **(extra or {})})
         inactive = nlp.scales.effects < (_INACTIVE_WHEN_REFINING if refining else _INACTIVE) * tol
         before = self.deadline.seconds["solve"]
@@ -203,6 +216,6 @@ def _anchored(
         nlp, anchor = anchored.moved(run.iterate.x)
         if not anchored.is_pressed(run.iterate.x):
             break
-        # Each step back is longer than the last, so that a pulse's many points go at once.
-        start, before = run.iterate, min(anchor - 1e-9, 1 - 4 * (1 - before) - 1e-3)
+        retreat = _RETREAT_GROWTH * (1 - before) + _FIRST_RETREAT
+        start, before = run.iterate, min(anchor - NARROWEST, 1 - retreat)
     return nlp, replace(run, iterations=iterations, history=history)

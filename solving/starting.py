@@ -22,6 +22,7 @@ from .session import Session
 
 #: Below this many derivative values, building a second NLP costs what a presolve saves.
 _WORTH_A_PRESOLVE = 30_000
+#: A presolve only has to find the active bounds and the rough shape of the controls.
 _ROUGHLY = {"tol": 1e-3, "constr_viol_tol": 1e-3, "dual_inf_tol": 1e-2, "max_iter": 60}
 #: Slower, but surer. Bounds get a little room, for constraints that leave no interior.
 CAREFUL = {
@@ -30,6 +31,22 @@ CAREFUL = {
     "mumps_scaling": 77,
     "max_iter": 600,
 }
+#: For a solve that starts near its answer, or that only tests something. One that needs more
+#: iterations than this has lost its way.
+BRIEFLY = {"max_iter": 150}
+#: A method is too slow for a stiff model if stability alone would need this many more intervals.
+_STIFF = 300
+#: The presolve's mesh has this many times fewer intervals, but at least this many, of at most this
+#: order.
+_COARSER, _LEAST_INTERVALS, _HIGHEST_ORDER = 6, 8, 3
+#: A cold start takes about this many iterations, so a presolve that leaves more to do has not paid.
+_AFTER_PRESOLVE = {"max_iter": 25}
+#: An interval follows the guess if a polynomial through this many points has its last two Legendre
+#: coefficients below this share of the states' scale.
+_POINTS, _FOLLOWED = 6, 3e-3
+#: The guess is only rough, so the first mesh is split at most this often, into at most this many
+#: intervals.
+_MOST_SPLITS, _MOST_INTERVALS = 6, 400
 
 
 @dataclass(frozen=True)
@@ -49,7 +66,7 @@ def too_stiff(session: Session, method: Method, guess: Trajectory) -> bool:
     """Whether `method` would need a very fine mesh along `guess` just to be stable."""
     mesh = method.first_mesh(session.instance)
     scales = session.scales(guess, mesh, rough=True)
-    return bool(method.stable_parts(mesh, scales.decay.max(axis=1)).sum() > len(mesh) + 300)
+    return bool(method.stable_parts(mesh, scales.decay.max(axis=1)).sum() > len(mesh) + _STIFF)
 
 
 def resolving_mesh(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
@@ -85,7 +102,11 @@ def _presolved(session: Session, plan: Plan) -> Candidate | None:
         or session.solver.name != "ipopt"
     ):
         return None
-    coarse = Mesh.even(instance.grid, max(len(plan.mesh) // 6, 8), min(method.order, 3))
+    coarse = Mesh.even(
+        instance.grid,
+        max(len(plan.mesh) // _COARSER, _LEAST_INTERVALS),
+        min(method.order, _HIGHEST_ORDER),
+    )
     if 2 * len(coarse) < len(plan.mesh):
         coarse = _following(session, method, plan.guess, coarse)
     if 2 * len(coarse) >= len(plan.mesh):  # as with holds or periods on most intervals
@@ -101,20 +122,20 @@ def _presolved(session: Session, plan: Plan) -> Candidate | None:
     nlp = session.build(method, plan.mesh, path, rough=True)
     with session.deadline.timing("build"):
         start = handover.warm(nlp, path)
-    candidate = session.solve(method, nlp, start, plan.reason, {"max_iter": 25})
+    candidate = session.solve(method, nlp, start, plan.reason, _AFTER_PRESOLVE)
     return candidate if candidate.run.converged else None
 
 
 def _following(session: Session, method: Method, guess: Trajectory, mesh: Mesh) -> Mesh:
     with session.deadline.timing("build"):
-        unit, _ = gauss(6)
-        for _ in range(6):
+        unit, _ = gauss(_POINTS)
+        for _ in range(_MOST_SPLITS):
             scales = session.scales(guess, mesh, rough=True)
             fitted = Piecewise.through(mesh.points, unit, guess.states(spread(mesh.points, unit)))
             tail = np.abs(fitted.coefficients[:, -2:]).sum(axis=1) / scales.states
             stable = method.stable_parts(mesh, scales.decay.max(axis=1))
-            finer = mesh.split(np.maximum(1 + (tail.max(axis=1) > 3e-3), stable))
-            if len(finer) == len(mesh) or len(finer) > 400:
+            finer = mesh.split(np.maximum(1 + (tail.max(axis=1) > _FOLLOWED), stable))
+            if len(finer) == len(mesh) or len(finer) > _MOST_INTERVALS:
                 break
             mesh = finer
     return mesh

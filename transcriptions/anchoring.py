@@ -30,6 +30,8 @@ from .nlp.scaled import ScaledNLP
 _NARROW = 1 / 100
 #: In one solve the tail may shrink to this share of its length.
 _SHORTEST_TAIL = 0.02
+#: The final time presses on the anchor if the tail is within this factor of its shortest.
+_PRESSED = 1.05
 
 
 def with_features(instance: Instance, mesh: Mesh, statics: Array) -> Mesh:
@@ -93,7 +95,9 @@ class Anchored:
 
     def is_pressed(self, x: Array) -> bool:
         """Whether the tail has shrunk as far as it may."""
-        return bool(self._plain.lb[0] < self.nlp.lb[0] and self._tail(x) < 1.05 * _SHORTEST_TAIL)
+        return bool(
+            self._plain.lb[0] < self.nlp.lb[0] and self._tail(x) < _PRESSED * _SHORTEST_TAIL
+        )
 
     def moved(self, x: Array) -> tuple[ScaledNLP, float]:
         """The plain NLP on the mesh as `x` has moved it, and where the anchor now is."""

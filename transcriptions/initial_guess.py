@@ -15,16 +15,29 @@ from ..simulation.trajectory import SAMPLES, Trajectory
 from ..support.arrays import Array, Index, merge_points, spread
 from ..support.errors import ProblemError, SimulationError
 from .nlp.dynamics import Dynamics
-from .scaling.angles import turns
+from .scaling.angles import ANY_TIME, turns
 from .scaling.nominal import nominal_values, resting_point
 
+#: The factors by which a control is tried against a budget or a constraint.
 _FACTORS = 10.0 ** np.linspace(-6, 6, 193)
+#: A control is raised by at most this factor to spend its budget.
 _MOST_RAISED = 10
+#: A simulated guess has at least this many pieces.
 _PIECES = 32
+#: A guess needs little accuracy.
+_RTOL = 1e-5
+#: A control that can go either way is at (effort - neutral) times the gain, in nominal values. The
+#: default effort of 0.5 so puts it 1% off rest, and the extremes about 2 to either side.
+_NEUTRAL, _TWO_WAY_GAIN = 0.4975, 4
+#: A simulation whose states are this many times larger than expected has run away.
+_RUNAWAY = 1e3
+#: Of the factors that miss a limit by no more than this share beyond the least, the mildest is
+#: taken.
+_AS_GOOD = 1e-3
 
 
 class InitialGuesses:
-    """Makes paths to start from. `nominal` holds the expected size of each of a node's variables."""
+    """Makes paths to start from. `nominal` holds the expected size of each variable of a node."""
 
     def __init__(self, instance: Instance) -> None:
         self.instance, self._dynamics = instance, instance.model.derived(Dynamics)
@@ -46,7 +59,7 @@ class InitialGuesses:
         # be a stationary point from which no Newton step leads away.
         either = (lower < rest) & (rest < upper) & (turns(self.instance) == 0)
         step = self.nominal[part] * np.where(
-            either, 4 * (effort - 0.4975), effort * np.where(rest < upper, 1, -1)
+            either, _TWO_WAY_GAIN * (effort - _NEUTRAL), effort * np.where(rest < upper, 1, -1)
         )
         step = np.where(np.isnan(model.values["control"]), step, model.values["control"] - rest)
         return np.clip(rest + self._within_limits(step, effort), lower, upper)
@@ -70,7 +83,7 @@ class InitialGuesses:
             controls.breaks,
             pieces if len(instance.grid) < _PIECES or breaks is not None else instance.grid,
         )
-        return roll_out(instance, controls, start, statics, grid, Accuracy(1e-5, rough=True)).path
+        return roll_out(instance, controls, start, statics, grid, Accuracy(_RTOL, rough=True)).path
 
     def resimulated(self, path: Trajectory, breaks: Array) -> Trajectory:
         """`path` with the states that its controls really give, unless those run away."""
@@ -81,7 +94,7 @@ class InitialGuesses:
             return path
         peaks = [np.abs(p.states.coefficients).max() for p in (simulated, path)]
         usual = max(peaks[1], self.nominal[self._dynamics.states].max())
-        return simulated if peaks[0] < 1e3 * usual else path
+        return simulated if peaks[0] < _RUNAWAY * usual else path
 
     def steered(self, path: Trajectory) -> Trajectory:
         """`path`, tilted to end within the final limits and clipped to the states' bounds."""
@@ -175,12 +188,12 @@ class InitialGuesses:
                 continue
             nodes = np.tile(self.rest, (len(_FACTORS), 1))
             nodes[:, part] = np.clip(nodes[:, part] + step * _FACTORS[:, None] ** involved, *bounds)
-            rate = dynamics.reduced.at(nodes, np.full(1, 0.37), instance.parameters)[:, k]
+            rate = dynamics.reduced.at(nodes, ANY_TIME, instance.parameters)[:, k]
             low = max(
                 low, min(wanted.get(k, -np.inf), rate[np.searchsorted(_FACTORS, _MOST_RAISED)])
             )
             miss = np.nan_to_num(np.abs(rate - np.clip(rate, low, high)), nan=np.inf)
-            close = np.flatnonzero(miss <= miss.min() + 1e-3 * np.abs(np.clip(rate, low, high)))
+            close = np.flatnonzero(miss <= miss.min() + _AS_GOOD * np.abs(np.clip(rate, low, high)))
             best = close[np.argmin(np.abs(close - len(_FACTORS) // 2))] if close.size else 0
             if 0 < best < len(_FACTORS) - 1:
                 step = step * _FACTORS[best] ** involved

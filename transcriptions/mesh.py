@@ -10,6 +10,14 @@ from ..support.arrays import Array, Index, Mask, locate, merge_points, midpoints
 
 #: No interval is split below this share of the horizon.
 NARROWEST = 1e-9
+#: One round splits an interval into at most this many parts, as a coarse mesh misjudges large
+#: errors.
+MOST_PARTS = 6
+#: An interval this narrow is not split again.
+_TOO_NARROW = 8 * NARROWEST
+#: A junction gets a cut if it is this share of its interval from both ends. Only one that is the
+#: second share inside explains the interval's error, so that no other refinement is needed there.
+_WORTH_A_CUT, _EXPLAINS = 2e-3, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +34,7 @@ class Mesh:
         If `grid` alone has more intervals, the mesh is that grid.
         """
         widths = np.diff(grid)
-        parts = np.maximum(1, np.floor(widths * intervals + 1e-9)).astype(np.intp)
+        parts = np.maximum(1, np.floor(widths * intervals + NARROWEST)).astype(np.intp)
         while parts.sum() > max(intervals, len(widths)):
             parts[np.argmin(np.where(parts > 1, widths / np.maximum(parts - 1, 1), np.inf))] -= 1
         while parts.sum() < intervals:
@@ -46,7 +54,7 @@ class Mesh:
 
     def split(self, parts: Index | int, extra: Array | None = None) -> Mesh:
         """Each interval in equal `parts`, and cut at `extra` points too."""
-        parts = np.where(self.widths < 8 * NARROWEST, 1, parts)
+        parts = np.where(self.widths < _TOO_NARROW, 1, parts)
         owner = np.repeat(np.arange(len(self)), parts)
         place = np.arange(len(owner)) - np.repeat(np.cumsum(parts) - parts, parts)
         points = np.append(self.points[owner] + self.widths[owner] * place / parts[owner], 1.0)
@@ -79,5 +87,6 @@ class Shortfall:
         owner = locate(mesh.points, self.junctions)
         place = (self.junctions - mesh.points[owner]) / mesh.widths[owner]
         edge = np.where(self.worst[owner] > 1, np.minimum(place, 1 - place), 0)
-        # A junction that is nearly on a mesh point does not explain its interval's error.
-        return self.junctions[edge > 2e-3], np.bincount(owner[edge > 0.05], minlength=len(mesh)) > 0
+        return self.junctions[edge > _WORTH_A_CUT], np.bincount(
+            owner[edge > _EXPLAINS], minlength=len(mesh)
+        ) > 0

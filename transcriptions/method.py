@@ -15,12 +15,14 @@ from ..simulation.piecewise import Piecewise
 from ..simulation.rollout import Rollout
 from ..support.arrays import Array, Index, merge_points, positive_number, whole_number
 from ..support.errors import ProblemError
-from .mesh import Mesh, Shortfall
+from .mesh import NARROWEST, Mesh, Shortfall
 from .nlp.assembly import Role
 from .nlp.program import Program
 
+#: Larger meshes are refused at once. An NLP with this many derivative values takes several GB.
 MAX_INTERVALS = 20_000
 MAX_NONZEROS = 40_000_000
+#: This many transcripts are remembered for each model.
 _KEPT = 4
 
 
@@ -103,7 +105,7 @@ class Method(ABC):
         if self.intervals is not None:
             return Mesh.even(instance.grid, self.intervals, self.order)
         grid = merge_points(instance.grid, instance.fixed_features.stops)
-        parts = np.ceil(np.diff(grid) * self.coarse - 1e-9).astype(np.intp)
+        parts = np.ceil(np.diff(grid) * self.coarse - NARROWEST).astype(np.intp)
         return Mesh.even(grid, 1, self.order).split(np.maximum(parts, 1))
 
     def too_large(self, model: Model, mesh: Mesh) -> bool:

@@ -21,6 +21,28 @@ Start = tuple[Iterate, dict[str, Any]]
 
 #: A limit that has moved by this share of its size changes which bounds are active.
 _MOVED = 1e-2
+#: On a restart, the mean error of the multipliers counts this many times as a move of the problem.
+#: A change of parameters shows in only a few of them.
+_DUAL_WEIGHT = 20
+#: Costates that leave a mean scaled gradient above this are checked against an adjoint pass.
+_BAD_COSTATES = 0.1
+#: In scaled units: a path constraint binds within the first of these, a budget or an end condition
+#: is active within the second, and a bound may take a multiplier within the third.
+_BINDING, _ACTIVE, _NEAR = 1e-6, 1e-3, 0.1
+#: A scaled multiplier below this is the barrier's residue, and presses on nothing.
+_PRESSING = 1e-3
+#: The start is pushed from its bounds by this share of its mean error, within these limits. The
+#: largest is IPOPT's own default for a cold start.
+_PUSH_BY_ERROR, _LEAST_PUSH, _MOST_PUSH = 0.05, 1e-12, 1e-2
+#: If the problem has moved, the push is this share of the move, up to this much.
+_PUSH_BY_MOVE, _MOST_MOVE_PUSH = 0.3, 0.03
+#: The first barrier parameter is the square of the push, but no less than IPOPT would end with.
+_LEAST_MU = 1e-9
+#: An adjoint pass holds at most this many numbers, which is 160 MB.
+MOST_ADJOINTS = 2e7
+#: In the fit of the multipliers, a decision counts in full once it is this far from its bounds, and
+#: singular values below this share of the largest count as zero.
+_FREE, _RANK = 0.3, 1e-10
 
 
 def cold(nlp: ScaledNLP) -> Start:
@@ -33,7 +55,7 @@ def restart(nlp: ScaledNLP, point: Point) -> Start:
     iterate = Iterate(*nlp.scale(point))
     bounds = _conflict(iterate.x, iterate.bounds, nlp.lb, nlp.ub).max()
     rows = _conflict(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu).max(initial=0)
-    return _primal_dual(nlp, iterate, max(rows, bounds, 20 * _dual_error(nlp, iterate)))
+    return _primal_dual(nlp, iterate, max(rows, bounds, _DUAL_WEIGHT * _dual_error(nlp, iterate)))
 
 
 @np.errstate(all="ignore")
@@ -42,7 +64,7 @@ def warm(nlp: ScaledNLP, guess: Trajectory) -> Start:
     own = _from_costates(nlp, guess)
     iterate = None if own is None else _with_bounds(nlp, own)
     # Another program's costates may have another sign or scale.
-    if iterate is None or _dual_error(nlp, iterate) > 0.1:
+    if iterate is None or _dual_error(nlp, iterate) > _BAD_COSTATES:
         rows = _adjoint_pass(nlp)
         other = None if rows is None else _with_bounds(nlp, rows)
         if iterate is None or (
@@ -56,7 +78,9 @@ def warm(nlp: ScaledNLP, guess: Trajectory) -> Start:
     moved = rows[whole].max(initial=0)
     # The guess has no multipliers for the path constraints, so those that bind need room too.
     values, on_path = nlp.constraints(iterate.x), nlp.program.rows.role[1:] == Role.PATH
-    if (on_path & (np.minimum(values - nlp.cl, nlp.cu - values) < 1e-6) & (nlp.cl < nlp.cu)).any():
+    if (
+        on_path & (np.minimum(values - nlp.cl, nlp.cu - values) < _BINDING) & (nlp.cl < nlp.cu)
+    ).any():
         moved = max(moved, 2 * _MOVED)
     return _primal_dual(nlp, iterate, moved if moved > _MOVED else 0.0)
 
@@ -65,7 +89,7 @@ def _with_bounds(nlp: ScaledNLP, rows: Array) -> Iterate:
     """Whatever still pulls a variable towards a nearby bound is that bound's multiplier."""
     pull = -nlp.lagrangian_gradient(nlp.x0, rows)
     room = np.where(pull > 0, nlp.ub - nlp.x0, nlp.x0 - nlp.lb)
-    return Iterate(nlp.x0, rows, np.where(room < 0.1, pull, 0.0))
+    return Iterate(nlp.x0, rows, np.where(room < _NEAR, pull, 0.0))
 
 
 def _dual_error(nlp: ScaledNLP, iterate: Iterate) -> float:
@@ -78,7 +102,7 @@ def _dual_error(nlp: ScaledNLP, iterate: Iterate) -> float:
 def _conflict(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
     """How far each value is beyond its limits, or short of one that its multiplier presses on."""
     room = np.where(multipliers > 0, upper - values, values - lower)
-    inactive = np.minimum(np.abs(multipliers), room) * (np.abs(multipliers) > 1e-3)
+    inactive = np.minimum(np.abs(multipliers), room) * (np.abs(multipliers) > _PRESSING)
     return np.nan_to_num(
         np.maximum(np.abs(values - np.clip(values, lower, upper)), inactive), nan=1.0
     )
@@ -93,12 +117,17 @@ def _primal_dual(nlp: ScaledNLP, iterate: Iterate, moved: float) -> Start:
     values = nlp.constraints(iterate.x)
     primal = np.abs(values - np.clip(values, nlp.cl, nlp.cu))
     error = float(np.nan_to_num(primal.mean() + _dual_error(nlp, iterate), nan=1.0))
-    push = float(max(np.clip(0.05 * error, 1e-12, 1e-2), min(0.3 * moved, 0.03)))
+    push = float(
+        max(
+            np.clip(_PUSH_BY_ERROR * error, _LEAST_PUSH, _MOST_PUSH),
+            min(_PUSH_BY_MOVE * moved, _MOST_MOVE_PUSH),
+        )
+    )
     options = {
         "warm_start_init_point": "yes",
         # The adaptive strategy would choose its own first barrier parameter.
         "mu_strategy": "adaptive" if moved > _MOVED else "monotone",
-        "mu_init": max(push**2, 1e-9),
+        "mu_init": max(push**2, _LEAST_MU),
         **{
             f"warm_start_{name}": push
             for name in (
@@ -127,8 +156,9 @@ def _from_costates(nlp: ScaledNLP, guess: Trajectory) -> Array | None:
 
 
 class Reduction:
-    """The NLP at `x` as a function of its decisions alone, with the `driven` variables, which are
-    the states, following from the `equations`.
+    """The NLP at `x`, as a function of its decisions alone.
+
+    The `driven` variables, which are the states, follow from the `equations`.
     """
 
     def __init__(self, nlp: ScaledNLP, x: Array) -> None:
@@ -140,8 +170,9 @@ class Reduction:
         self.driven = state | (variables.role == Role.ALGEBRAIC)
 
     def reduced(self, gradients: Array) -> tuple[Array, Array] | None:
-        """For each column of `gradients`: the equations' multipliers, and the gradient by the
-        decisions. None if the equations are singular. It takes one sparse factorisation.
+        """For each column of `gradients`: the equations' multipliers, and the reduced gradient.
+
+        This takes one sparse factorisation. It gives None if the equations are singular.
         """
         from scipy.sparse.linalg import splu
 
@@ -164,21 +195,21 @@ def _adjoint_pass(nlp: ScaledNLP) -> Array | None:
     x, role, reduction = nlp.x0, nlp.program.rows.role[1:], Reduction(nlp, nlp.x0)
     jacobian, equations, driven = reduction.jacobian, reduction.equations, reduction.driven
     values = nlp.constraints(x)
-    tight = np.minimum(values - nlp.cl, nlp.cu - values) < 1e-3
+    tight = np.minimum(values - nlp.cl, nlp.cu - values) < _ACTIVE
     priced = np.flatnonzero(np.isin(role, (Role.BUDGET, Role.BOUNDARY)) & tight)
     pinned = np.flatnonzero(driven & (nlp.lb == nlp.ub))
-    if (len(priced) + len(pinned)) * nlp.n > 2e7:
+    if (len(priced) + len(pinned)) * nlp.n > MOST_ADJOINTS:
         return None
     sources = np.zeros((nlp.n, 1 + len(priced) + len(pinned)))
     sources[:, 0], sources[:, 1 : 1 + len(priced)] = nlp.gradient(x), jacobian[priced].T.toarray()
     sources[pinned, 1 + len(priced) + np.arange(len(pinned))] = 1
     if (found := reduction.reduced(sources)) is None:
         return None
-    freedom = np.minimum(np.minimum(x - nlp.lb, nlp.ub - x), 0.3)[~driven, None]
+    freedom = np.minimum(np.minimum(x - nlp.lb, nlp.ub - x), _FREE)[~driven, None]
     adjoints, reduced = found[0], freedom * found[1]
     if not np.isfinite(reduced).all():
         return None
-    weights = np.append(1.0, np.linalg.lstsq(reduced[:, 1:], -reduced[:, 0], rcond=1e-10)[0])
+    weights = np.append(1.0, np.linalg.lstsq(reduced[:, 1:], -reduced[:, 0], rcond=_RANK)[0])
     prices = weights[1 : 1 + len(priced)]
     prices[:] = np.clip(
         prices,

@@ -19,14 +19,22 @@ from ...transcriptions.nlp.assembly import Role
 from ...transcriptions.nlp.scaled import ScaledNLP
 from .run import Iterate, Run
 
+#: The fixed controls get this many Newton steps to meet their scaled budgets this closely. Most
+#: budgets are linear, and need one.
+_NEWTON_STEPS, _MET = 8, 1e-10
+#: Only a scaled budget that is this near its limit can have a price.
+_SPENT = 1e-6
+#: The least-squares problems are solved to rounding.
+_ROUNDING = 1e-14
+
 
 @np.errstate(all="ignore")
 def without_inactive(
     nlp: ScaledNLP, start: Iterate, inactive: Mask, solve: Callable[[ScaledNLP, Iterate], Run]
 ) -> Run:
-    """`solve`, with the `inactive` controls fixed at values that meet their budgets, if there are any.
+    """Solve with the `inactive` controls fixed at values that meet their budgets.
 
-    Those budgets' multipliers are fitted afterwards.
+    The multipliers of those budgets are fitted afterwards.
     """
     if not inactive.any():
         return solve(nlp, start)
@@ -44,10 +52,10 @@ def without_inactive(
         return slopes, slopes @ diags_array(np.nan_to_num(room / abs(slopes).sum(axis=0), posinf=0))
 
     x = start.x
-    for _ in range(8):
+    for _ in range(_NEWTON_STEPS):
         spent = nlp.constraints(x)[own]
         missing = np.clip(spent, nlp.cl[own], nlp.cu[own]) - spent
-        if np.abs(missing).max(initial=0) < 1e-10:
+        if np.abs(missing).max(initial=0) < _MET:
             break
         slopes, moves = linearised(x)
         x = np.clip(x + moves.T @ _solved(slopes @ moves.T, missing), nlp.lb, nlp.ub)
@@ -63,7 +71,7 @@ def without_inactive(
     prices = -_solved(moves @ slopes.T, moves @ nlp.lagrangian_gradient(x, multipliers))
     spent = nlp.constraints(x)[own]
     multipliers[own] = prices * (
-        np.where(prices > 0, nlp.cu[own] - spent, spent - nlp.cl[own]) < 1e-6
+        np.where(prices > 0, nlp.cu[own] - spent, spent - nlp.cl[own]) < _SPENT
     )
     return replace(run, iterate=Iterate(x, multipliers, run.iterate.bounds * ~fixed))
 
@@ -71,4 +79,8 @@ def without_inactive(
 def _solved(matrix: Any, right: Array) -> Array:
     from scipy.sparse.linalg import lsqr
 
-    return np.nan_to_num(lsqr(matrix, right, atol=1e-14, btol=1e-14)[0]) if right.any() else right
+    return (
+        np.nan_to_num(lsqr(matrix, right, atol=_ROUNDING, btol=_ROUNDING)[0])
+        if right.any()
+        else right
+    )

@@ -29,8 +29,11 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Run:
-    """`status` is one of IPOPT's names. `history` has the scaled objective and the primal and dual
-    infeasibility of each iteration. `shift` is what the last step added to the Hessian.
+    """How one run of a solver ended.
+
+    `status` is one of IPOPT's names. `history` has the scaled objective and the primal and dual
+    infeasibility of each iteration. `shift` is the multiple of the identity that the last step
+    added to the Hessian to make it convex.
     """
 
     iterate: Iterate

@@ -60,6 +60,9 @@ OTHERS: dict[str, dict[str, Any]] = {
 
 
 _AMD, _QAMD = 0, 6
+#: AMD's time grows with the square of the longest row. It exceeds an iteration's time when that
+#: square is about this many times the number of non-zeros.
+_LONG_ROW = 250
 
 
 def ordering(nlp: ScaledNLP) -> dict[str, int]:
@@ -71,7 +74,7 @@ def ordering(nlp: ScaledNLP) -> dict[str, int]:
     """
     rows, columns = nlp.jacobianstructure()
     longest = max(int(np.bincount(line, minlength=1).max()) for line in (rows, columns))
-    return {"mumps_pivot_order": _QAMD if longest**2 > 250 * len(rows) else _AMD}
+    return {"mumps_pivot_order": _QAMD if longest**2 > _LONG_ROW * len(rows) else _AMD}
 
 
 @cache

@@ -13,10 +13,11 @@ from ...transcriptions.mesh import Mesh
 from ..backends import handover
 from ..candidate import Candidate
 from ..session import Session
-from ..starting import Plan, first_solve
+from ..starting import BRIEFLY, Plan, first_solve
 from ..verification.check import LIMIT, check
 from .junctions import junctions, sharpening
 
+#: Each round reduces an error several times over, so a result that needs more is not converging.
 MAX_ROUNDS = 14
 #: Once a result has passed, refinement ends after this many meshes that fail to halve its error.
 _MOST_STALLS = 4
@@ -27,6 +28,33 @@ _GAP_SHARE = 0.2
 _GROWING = "its decisions grow with every solve, so the problem may be unbounded"
 _BOUGHT = "the objective is better than it can be, as limits are broken between the nodes"
 _BETTER = "a finer mesh would change the objective"
+#: Refinement ends at this many intervals beyond those that holds, periods and tables need.
+_MOST_INTERVALS = 3_000
+#: On a fixed mesh, a badly scaled result is solved again with its own scales at most this often.
+_MOST_RESCALINGS = 3
+#: A mesh this many times finer confirms optimality on a fixed mesh. If the gap falls with the
+#: square of the width, that mesh recovers 8/9 of it, so its gain is multiplied by a little over
+#: 9/8.
+_FINER, _REMAINDER = 3, 1.2
+#: A result is badly scaled if its objective, or a control, was scaled by this many times its real
+#: size. The solver's tolerance is then no longer below the mesh's.
+_LOOSE_OBJECTIVE, _LOOSE_CONTROL = 100, 1e3
+#: It is also badly scaled if a control's influence has grown this many times, to more than this, as
+#: that control may have been fixed as inactive.
+_WOKEN, _LEAST_INFLUENCE = 1e3, 1e-6
+#: A result whose states are off by more than this between the nodes is no start for a finer mesh.
+#: Only its controls are kept.
+_USABLE = 0.1
+#: The estimate of the states' errors is about this many times too high, so the check is run once it
+#: is within this factor of the tolerance.
+_OVERESTIMATE = 3
+#: From this round on every usable result is checked, so that there is one to fall back on.
+_CHECKED_FROM = 7
+#: Where the dynamics magnify errors, the local tolerance shrinks: by at most this factor a round,
+#: and to at most this share of the method's.
+_MOST_TIGHTENING, _TIGHTEST = 0.01, 1e-4
+#: Each sharpening moves the switches a little, so it is done at most this often.
+_MOST_SHARPENINGS = 4
 
 
 def solve_and_refine(session: Session, plan: Plan) -> Candidate:
@@ -34,7 +62,7 @@ def solve_and_refine(session: Session, plan: Plan) -> Candidate:
     candidate = first_solve(session, plan)
     if session.method.intervals is None:
         return _Refinement(session, plan.options).run(candidate)
-    for _ in range(3):
+    for _ in range(_MOST_RESCALINGS):
         if not (candidate.run.converged and _badly_scaled(session, candidate)):
             break
         nlp = session.build(plan.method, candidate.mesh, candidate.rollout.path, rough=False)
@@ -52,7 +80,7 @@ def check_fixed_mesh(session: Session, candidate: Candidate, options: Mapping[st
     _verify(session, candidate, limit)
     with session.deadline.timing("check"):
         gap = float(candidate.estimate.gap.sum())
-    finer = candidate.mesh.split(3)
+    finer = candidate.mesh.split(_FINER)
     if (
         candidate.check.passed
         and gap > limit / 2
@@ -61,7 +89,9 @@ def check_fixed_mesh(session: Session, candidate: Candidate, options: Mapping[st
         other = _advance(session, candidate, finer, "a finer mesh, to confirm optimality", options)
         session.last = candidate
         if other.run.converged:
-            gap = 1.2 * abs(other.objective - candidate.objective) / candidate.scales.objective
+            gap = (
+                _REMAINDER * abs(other.objective - candidate.objective) / candidate.scales.objective
+            )
     candidate.check = candidate.check.including("optimality", gap, _BETTER)
 
 
@@ -81,10 +111,10 @@ def _badly_scaled(session: Session, candidate: Candidate) -> bool:
         nlp, found = candidate.nlp, candidate.scales
         used = nlp.scales.local_controls[locate(nlp.scales.breaks, midpoints(found.breaks))]
         loose = (
-            nlp.scales.objective_scale > 100 * found.objective_scale
-            or (used > 1e3 * found.local_controls).any()
+            nlp.scales.objective_scale > _LOOSE_OBJECTIVE * found.objective_scale
+            or (used > _LOOSE_CONTROL * found.local_controls).any()
         )
-        woken = (found.effects > 1e3 * nlp.scales.effects + 1e-6).any()
+        woken = (found.effects > _WOKEN * nlp.scales.effects + _LEAST_INFLUENCE).any()
         tags = nlp.program.rows
         values = nlp.constraints(candidate.run.iterate.x)
         left = (
@@ -98,12 +128,12 @@ def _advance(
 ) -> Candidate:
     """Solve on `mesh`, starting from the last result; if that fails, from its controls alone."""
     path = last.rollout.path
-    if last.estimate.within.max() < 0.1:
+    if last.estimate.within.max() < _USABLE:
         nlp = session.build(last.method, mesh, path, rough=False)
         with session.deadline.timing("build"):
             start = handover.warm(nlp, path)
         candidate = session.solve(
-            last.method, nlp, start, reason, {"max_iter": 150, **options}, refining=True
+            last.method, nlp, start, reason, {**BRIEFLY, **options}, refining=True
         )
         if candidate.run.converged:
             return candidate
@@ -139,10 +169,10 @@ class _Refinement:
                 gap = min(float(candidate.estimate.gap.sum()), 2 * self._moved)
             optimal = gap <= _GAP_SHARE * self._tolerance
             settled = optimal and not _badly_scaled(session, candidate)
-            accurate = candidate.estimate.dynamics <= 3 * self._local
+            accurate = candidate.estimate.dynamics <= _OVERESTIMATE * self._local
             cuts = self._sharpening(candidate) if gap < LIMIT else np.zeros(0)
             if (settled and accurate and not cuts.size) or (
-                rounds > 6 and candidate.estimate.dynamics < LIMIT
+                rounds >= _CHECKED_FROM and candidate.estimate.dynamics < LIMIT
             ):
                 self._verify(candidate, gap, accurate)
                 if settled and candidate.error <= self._tolerance:
@@ -172,9 +202,9 @@ class _Refinement:
     def _verify(self, candidate: Candidate, gap: float, accurate: bool) -> None:
         _verify(self._session, candidate, self._tolerance)
         if accurate and candidate.error > self._tolerance:
-            factor = max(0.5 * self._tolerance / candidate.error, 0.01)
+            factor = max(0.5 * self._tolerance / candidate.error, _MOST_TIGHTENING)
             self._local = max(
-                factor * min(self._local, candidate.estimate.dynamics), 1e-4 * self._tolerance
+                factor * min(self._local, candidate.estimate.dynamics), _TIGHTEST * self._tolerance
             )
         candidate.error = max(candidate.error, gap)
         candidate.check = candidate.check.including("optimality", gap, _BETTER)
@@ -194,7 +224,7 @@ class _Refinement:
     def _sharpening(self, candidate: Candidate) -> Array:
         cuts = (
             sharpening(self._session.instance, candidate.rollout.path)
-            if self._sharpenings < 4
+            if self._sharpenings < _MOST_SHARPENINGS
             else np.zeros(0)
         )
         self._sharpenings += bool(cuts.size)
@@ -213,6 +243,6 @@ class _Refinement:
 
     def _too_large(self, mesh: Mesh) -> bool:
         instance = self._session.instance
-        return self._session.method.too_large(instance.model, mesh) or len(mesh) > 3_000 + 2 * len(
-            instance.grid
-        )
+        return self._session.method.too_large(instance.model, mesh) or len(
+            mesh
+        ) > _MOST_INTERVALS + 2 * len(instance.grid)

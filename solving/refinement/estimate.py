@@ -26,6 +26,18 @@ JUMP = 0.02
 _BOUGHT = 3
 #: A straight line through a unit step misses it by 1/16 in the mean square, which costs half that.
 _SMEARED = 1 / 32
+#: Each piece is sampled at this many Gauss points, or at this many more than the states' degree, so
+#: that the quadrature is far more accurate than the scheme.
+_LEAST_POINTS, _EXTRA_POINTS = 12, 4
+#: A stiff state forgets an error within this many of its time constants, so on a longer piece only
+#: that part of its defect counts.
+_FORGOTTEN = 4
+#: A state is on its limit within this share of its scale. The limit binds if moving it by that
+#: whole scale would change the objective by this share.
+_ON_LIMIT, _BINDING = 1e-5, 1e-8
+#: An error that is NaN or infinite counts as this, so that its piece is refined as far as it can
+#: be.
+_UNKNOWN = 1e3
 
 
 @dataclass(frozen=True)
@@ -34,8 +46,8 @@ class Estimate:
 
     `within` is the states' largest error inside the piece, and `carried` what the piece passes on
     to later states and to the integrals. `violation` is of bounds and path constraints. `gap` is
-    what better controls could gain, as a share of the objective. `riding` marks the pieces in which
-    a state rides on a limit. `bought` is the share of the objective that breaches have gained.
+    what better controls could gain, as a share of the objective. `on_limit` marks the pieces in which
+    a state is on a limit that binds. `bought` is the share of the objective that breaches have gained.
     """
 
     breaks: Array
@@ -44,7 +56,7 @@ class Estimate:
     violation: Array
     gap: Array
     roughness: Array
-    riding: Mask
+    on_limit: Mask
     tau: Array
     conditions: Conditions
     bought: float
@@ -94,15 +106,15 @@ def roughness(path: Trajectory, scales: Array) -> Array:
 
 @np.errstate(all="ignore")
 def estimate(
-    instance: Instance, rollout: Rollout, scales: Scales, pressure: Array, inner: Array
+    instance: Instance, rollout: Rollout, scales: Scales, multipliers: Array, inner: Array
 ) -> Estimate:
     """Put the result back into the equations between its nodes, and integrate what is left over.
 
-    `pressure` is, for each piece, the multiplier of each state's bounds and each path constraint.
+    `multipliers` is, for each piece, the multiplier of each state's bounds and each path constraint.
     `inner` is the part of it at nodes inside the piece.
     """
     model, dynamics, path = instance.model, instance.model.derived(Dynamics), rollout.path
-    breaks, count = path.states.breaks, max(12, path.states.degree + 4)
+    breaks, count = path.states.breaks, max(_LEAST_POINTS, path.states.degree + _EXTRA_POINTS)
     unit, weights = gauss(count)
     widths, tau = np.diff(breaks)[:, None], spread(breaks, np.concatenate([[0.0], unit, [1.0]]))
     nodes = dynamics.sample(path, tau)
@@ -111,7 +123,7 @@ def estimate(
     change = widths[..., None] * (_integration(count) @ values[:, 1:-1, : dynamics.rates.stop])
     states = nodes[..., dynamics.states]
     drift = np.abs(states[:, 1:] - states[:, :1] - change[..., dynamics.ode])
-    drift /= (scales.states * np.maximum(1, widths * scales.decay / 4))[:, None]
+    drift /= (scales.states * np.maximum(1, widths * scales.decay / _FORGOTTEN))[:, None]
     totals = dynamics.weights(scales.budgets, midpoints(breaks))
     totals[:, 0] = scales.objective
     quadrature = np.abs(change[:, -1, dynamics.rates] - rollout.integrals) / totals
@@ -130,16 +142,16 @@ def estimate(
     # A control off its bounds can be wrong by about as much as it varies nearby. On a singular arc
     # the Hamiltonian's slope is all noise, and must not count over the control's whole range.
     found = conditions(instance, path, scales, tau, np.maximum(variation, widths)[:, None])
-    # Where a state rides on a limit, the costate jumps at every node and says little between them.
+    # Where a state is on a limit that binds, the costate jumps at every node and says little between them.
     # The limit then dictates one control, which can lose only the multiplier times the slack.
     # Beside a jump of the controls the gain is real: it shows a junction stuck on a mesh point.
     gains, slack = found.gain[:, 1:-1], slack[:, 1:-1]
-    pressed = ~mixed & (pressure * scale > 1e-8 * scales.objective)
-    riding = (slack < 1e-5 * scale[:, None]) & pressed[:, None]
+    binding = ~mixed & (multipliers * scale > _BINDING * scales.objective)
+    on_limit = (slack < _ON_LIMIT * scale[:, None]) & binding[:, None]
     steady = ~_beside_jumps(nodes[..., dynamics.controls] / scales.controls, model)
     order = np.argsort(np.argsort(-gains, axis=2), axis=2)
-    dictated = (order < riding.sum(axis=2, keepdims=True)) & steady[:, None, None]
-    lost = (pressure * (weights @ np.where(riding, np.abs(slack), 0))).sum(axis=1)
+    dictated = (order < on_limit.sum(axis=2, keepdims=True)) & steady[:, None, None]
+    lost = (multipliers * (weights @ np.where(on_limit, np.abs(slack), 0))).sum(axis=1)
     free, excused = (
         widths[:, 0] * ((gains * m).sum(axis=2) @ weights) for m in (~dictated, dictated)
     )
@@ -152,7 +164,9 @@ def estimate(
     gap += np.minimum(smeared, worth.clip(0))
     # A breach between the nodes buys a better objective, at the price of the multipliers around it.
     around = (
-        pressure + np.pad(pressure[1:], ((0, 1), (0, 0))) + np.pad(pressure[:-1], ((1, 0), (0, 0)))
+        multipliers
+        + np.pad(multipliers[1:], ((0, 1), (0, 0)))
+        + np.pad(multipliers[:-1], ((1, 0), (0, 0)))
     )
     breach = np.where(mixed, weights @ (-slack).clip(0), (-slack).clip(0).max(axis=1))
     bought = np.nan_to_num(around / 2 * breach, posinf=0).sum(axis=1) / scales.objective
@@ -164,7 +178,9 @@ def estimate(
         violation,
         gap / scales.objective,
     )
-    within, carried, violation, gap = (np.nan_to_num(e, nan=1e3, posinf=1e3) for e in errors)
+    within, carried, violation, gap = (
+        np.nan_to_num(e, nan=_UNKNOWN, posinf=_UNKNOWN) for e in errors
+    )
     return Estimate(
         breaks,
         within,
@@ -172,7 +188,7 @@ def estimate(
         violation,
         gap,
         roughness(path, scales.states),
-        riding.any(axis=(1, 2)),
+        on_limit.any(axis=(1, 2)),
         tau,
         found,
         float(bought.sum()),

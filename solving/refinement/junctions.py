@@ -14,6 +14,20 @@ from ..verification.pontryagin import ON_BOUND, Conditions
 _ENDS = np.array([0.0, 1.0])
 #: Switches are placed to within this share of the horizon.
 _SHARP = 1e-4
+#: The Hamiltonian counts as linear in a control if its curvature is below this share of its slope.
+_CURVED = 1e-6
+#: Junctions within this share of an interval's width of each other get one cut between them.
+_CLUSTER = 0.03
+#: A clipped polynomial has kinks, so its mean needs this many Gauss points.
+_POINTS = 160
+#: A piece is on a bound if its mean is within this share of the range. Pieces below this share of
+#: the horizon weigh too little for the solver to settle them.
+_AT_LEVEL, _SLIVER = 1e-3, 1e-6
+#: A passage between the bounds is a switch if it takes less than this share of the horizon.
+_BRIEF = 2e-3
+#: A control chatters if it turns this often, beyond its switches, after moves of this share of its
+#: scale.
+_LEAST_MOVE, _LEAST_TURNS = 0.05, 4
 
 
 def junctions(
@@ -25,7 +39,7 @@ def junctions(
     """
     breaks, times = path.states.breaks, []
     controls = path.controls(tau)
-    curved = found.curvature > 1e-6 * np.abs(found.slope)
+    curved = found.curvature > _CURVED * np.abs(found.slope)
     for side, sign in zip(instance.bounds(instance.model.control_limits), (1, -1), strict=True):
         # Positive where the unconstrained minimiser is on the free side of the bound.
         room = np.nan_to_num(
@@ -48,7 +62,7 @@ def junctions(
 def _thinned(times: Array, breaks: Array) -> Array:
     """One junction for each cluster: several controls often meet their bounds nearly together."""
     widths = np.diff(breaks)[np.searchsorted(breaks[1:-1], times)]
-    cluster = np.cumsum(np.diff(times, prepend=-1) > 0.03 * widths) - 1
+    cluster = np.cumsum(np.diff(times, prepend=-1) > _CLUSTER * widths) - 1
     return np.bincount(cluster, times) / np.bincount(cluster) if times.size else times
 
 
@@ -57,7 +71,7 @@ def _levels(instance: Instance, path: Trajectory, control: int) -> Array | None:
     low, high = (side[control] for side in instance.bounds(instance.model.control_limits))
     if not np.isfinite(high - low) or high == low or instance.model.holds[control] is not None:
         return None
-    unit, weights = gauss(160)
+    unit, weights = gauss(_POINTS)
     return (path.controls.select(np.array([control])).on_pieces(unit)[..., 0] @ weights - low) / (
         high - low
     )
@@ -72,10 +86,10 @@ def switches(instance: Instance, path: Trajectory, control: int, longest: int = 
     if levels is None:
         return np.zeros(0)
     widths = np.diff(breaks)
-    settled = np.flatnonzero((np.minimum(levels, 1 - levels) < 1e-3) & (widths > 1e-6))
+    settled = np.flatnonzero((np.minimum(levels, 1 - levels) < _AT_LEVEL) & (widths > _SLIVER))
     times = []
     for first, last in zip(settled, settled[1:], strict=False):
-        brief = last - first <= longest + 1 or breaks[last] - breaks[first + 1] < 2e-3
+        brief = last - first <= longest + 1 or breaks[last] - breaks[first + 1] < _BRIEF
         if abs(levels[first] - levels[last]) > 0.5 and brief:
             between = slice(first, last + 1)
             times.append(
@@ -103,15 +117,15 @@ def chattering(
 ) -> list[tuple[int, float, float]]:
     """Each control that oscillates where the Hamiltonian does not depend on it, and when."""
     results = []
-    flat = (found.curvature <= 1e-6 * np.abs(found.slope).max(axis=(0, 1))) & found.inside
+    flat = (found.curvature <= _CURVED * np.abs(found.slope).max(axis=(0, 1))) & found.inside
     values = path.controls(tau) / scales.controls
     for control in np.flatnonzero(flat.any(axis=(0, 1))):
         pieces = np.flatnonzero(flat[..., control].any(axis=1))
         first, last = pieces[0], pieces[-1] + 1
         steps = np.diff(values[first:last, :, control].ravel())
         moves = np.add.reduceat(steps, np.flatnonzero(np.diff(np.sign(steps), prepend=2)))
-        turns = np.count_nonzero(np.diff(np.sign(moves[np.abs(moves) > 0.05])))
-        if turns >= 4 + 2 * len(switches(instance, path, int(control))):
+        turns = np.count_nonzero(np.diff(np.sign(moves[np.abs(moves) > _LEAST_MOVE])))
+        if turns >= _LEAST_TURNS + 2 * len(switches(instance, path, int(control))):
             start, end = spread(path.states.breaks, _ENDS)[[first, last - 1], [0, 1]]
             results.append((int(control), float(start), float(end)))
     return results

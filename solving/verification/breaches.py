@@ -40,8 +40,10 @@ _CLOSE, _DENSE = 0.03, 257
 
 @dataclass(frozen=True)
 class Breaches:
-    """Breaches of `limits`, in the last axis: relative to their `terms`, and as refinement counts
-    them.
+    """Breaches of `limits`, which run along the last axis.
+
+    `by_terms` is relative to the size of each limit's terms, and decides whether a result passes.
+    `for_refinement` is what an adaptive mesh holds to its tolerance.
     """
 
     limits: Index

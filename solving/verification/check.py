@@ -31,7 +31,17 @@ _ROOM = {
 }
 #: The simulation restarts from the result once it has magnified a disturbance this much.
 MAGNIFICATION = 300
+#: Where each piece is compared.
 _PROBES = lobatto(15)
+#: The integrator's tolerance is this share of the error that is to be measured, within these
+#: limits.
+_RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-4, 1e-13, 1e-9
+#: The twin starts this many tolerances away, well clear of the integrator's own noise.
+_PUSH = 1e3
+#: An error within this many times the target is left to refinement, with no search for instability.
+_WITHIN_REACH = 10
+#: For the verdict, a state counts as at least this share of its largest scale so far.
+_DEPTH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -67,7 +77,7 @@ class Check:
         return max(self.errors.values(), default=np.inf)
 
     def including(self, name: str, error: float, where: str, allowed: float = 0.0) -> Check:
-        """This check with one more error, by default held to the objective's tolerance."""
+        """A copy with one more error, which by default has the objective's tolerance."""
         tolerances = {**self.tolerances, name: allowed or self.tolerances["objective"]}
         errors, places = {**self.errors, name: error}, {**self.where, name: where}
         return Check(errors, tolerances, places, self.objective, self.windows)
@@ -88,7 +98,7 @@ class _Windows:
         self._path, self._scales, self._rtol = path, accuracy.scales, accuracy.rtol
         self._flow = Integrator(instance, path.controls, path.statics)
         count = instance.model.x.numel()
-        self._push = 1e3 * accuracy.rtol * np.random.default_rng(0).uniform(0.5, 1, count)
+        self._push = _PUSH * accuracy.rtol * np.random.default_rng(0).uniform(0.5, 1, count)
         self._twin = np.zeros(accuracy.scales.columns)
         self.count = 0
 
@@ -124,7 +134,9 @@ def check(
     If one run from the start misses `target`, the check looks for unstable stretches.
     """
     model, path = instance.model, claim.path
-    accuracy = accuracy_for(instance, scales, float(np.clip(1e-4 * target, 1e-13, 1e-9)))
+    accuracy = accuracy_for(
+        instance, scales, float(np.clip(_RTOL_SHARE * target, _TIGHTEST, _LOOSEST))
+    )
     start, roots = path.states(0.0)[: model.x.numel()], path.algebraics(0.0)[: model.z.numel()]
     tolerances = {kind: max(LIMIT, tolerance) * room for kind, room in _ROOM.items()}
 
@@ -150,7 +162,7 @@ def check(
         return Check(errors, tolerances, where, objective, getattr(anchor, "count", 1)), strict  # type: ignore[arg-type]
 
     whole, whole_error = run(lambda _, __, x: x)
-    if whole.passed and (whole_error <= 10 * target or target >= LIMIT):
+    if whole.passed and (whole_error <= _WITHIN_REACH * target or target >= LIMIT):
         return whole, whole_error
     windowed, error = run(_Windows(instance, path, accuracy))
     if windowed.windows == 1 or not error < whole_error:
@@ -180,7 +192,7 @@ def _compare(
         return max(largest(b.by_terms, names, "the simulation breaks {}") for b, names in pairs)
 
     true, claimed = truth.path.states.on_pieces(_PROBES), claim.path.states(tau)
-    scale = np.maximum(scales.states, 1e-3 * np.maximum.accumulate(scales.states))
+    scale = np.maximum(scales.states, _DEPTH * np.maximum.accumulate(scales.states))
     apart = np.abs(true - claimed) / scale[piece, None]
     # The simulation may have more breaks than the mesh has points.
     at_mesh_points = np.zeros((*tau.shape, 1))

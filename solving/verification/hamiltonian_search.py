@@ -1,8 +1,9 @@
-"""Leave a result whose controls are in the wrong valley of the Hamiltonian.
+"""Search each control's whole range for a lower value of the Hamiltonian.
 
-Where the Hamiltonian is not convex in a control, as with a sigmoid response, an NLP can have a
-local optimum for each choice of valley at each node. Pontryagin's principle asks for the lowest
-valley, and a result in another is improved by changing over for however short a time.
+Where the Hamiltonian is not convex in a control, as with a sigmoid response, it has several local
+minima, and the NLP has a local optimum for each choice among them at each node. Pontryagin's
+principle asks for the global minimum. A result in another is improved by changing over to it, for
+however short a time.
 """
 
 from __future__ import annotations
@@ -26,17 +27,37 @@ from ..starting import Plan
 from .breaches import violation
 from .pontryagin import conditions, hamiltonian
 
+#: The controls change over to lower minima at most this often.
 MAX_ROUNDS = 10
 #: A control with no bound is tried up to this many times its size.
 _FARTHEST = 10
+#: Shares of a control's range, dense near its present value: a few at which to look for concavity,
+#: and many at which to look for the minimum.
 _PROBES, _LEVELS = np.linspace(0, 1, 8) ** 2, np.linspace(0, 1, 49) ** 2
+#: Each piece is searched in this many cells, and this many points are evaluated at a time.
 _CELLS, _CHUNK = 8, 20_000
+#: A change alters the costates, so it is first made for only this share of the time in which it
+#: pays. The share is halved, down to the second value, whenever less than the third share of the
+#: promised gain comes true.
+_FIRST_SHARE, _LEAST_SHARE, _FAIR_GAIN = 0.8, 0.1, 0.3
+#: A solve after a change starts near its answer.
+_MOST_ITERATIONS = 100
+#: A curvature counts as negative below this share of the objective, per square of the control's
+#: scale.
+_CONCAVE = 1e-6
+#: A trial value is ruled out by an algebraic residual, or a breach, of these shares of their
+#: scales.
+_UNSOLVED, _BREACH = 1e-7, 1e-9
+#: Values are tried along this many rays: both ways from the present value, and both ways from rest.
+_RAYS = 4
 
 
 @dataclass(frozen=True)
 class _Minima:
-    """For each cell of `breaks`: the controls with one of them, `which`, moved to a lower valley,
-    and what that would gain, as a share of the objective.
+    """Lower minima of the Hamiltonian, for each cell of `breaks`.
+
+    `controls` has one of them, `which`, moved to its lower minimum. `gains` is what that would
+    save, as a share of the objective.
     """
 
     breaks: Array
@@ -46,10 +67,11 @@ class _Minima:
 
 
 def minimise_hamiltonian(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
-    """`candidate`, which has passed its check, or a better result. If a lower valley is still left
-    at the end, the check fails.
+    """`candidate`, which has passed its check, or a better result.
+
+    If a lower minimum is still left at the end, the check fails.
     """
-    found, share = _lower_minima(session, candidate), 0.8
+    found, share = _lower_minima(session, candidate), _FIRST_SHARE
     for _ in range(MAX_ROUNDS):
         if found is None or found.gains.sum() <= session.method.tolerance / 2:
             break
@@ -57,29 +79,29 @@ def minimise_hamiltonian(session: Session, candidate: Candidate, plan: Plan) -> 
             session, _changed_over(session, candidate, found, share, plan.options)
         )
         gained = (candidate.objective - other.objective) / candidate.scales.objective
-        if not other.check.passed or gained < 0.3 * share * found.gains.sum():
+        if not other.check.passed or gained < _FAIR_GAIN * share * found.gains.sum():
             share /= 2
         if other.check.passed and gained > 0:
             candidate, found = other, _lower_minima(session, other)
         session.last = candidate
-        if share < 0.1:
+        if share < _LEAST_SHARE:
             break
     _record(candidate, found)
     return candidate
 
 
 def check_hamiltonian(session: Session, candidate: Candidate) -> None:
-    """Add to a check that has passed what a lower valley would gain."""
+    """Add to a check that has passed what a lower minimum would gain."""
     _record(candidate, _lower_minima(session, candidate))
 
 
 def _record(candidate: Candidate, found: _Minima | None) -> None:
     if found is None:
         return
-    # Where a state rides on a limit, the costates are too rough to fail a result by.
+    # On an arc along a state's limit, the costates are too rough to fail a result by.
     instance, estimate = candidate.nlp.instance, candidate.estimate
     structure = instance.model.derived(Discontinuities)
-    rough = estimate.riding[locate(estimate.breaks, midpoints(found.breaks))]
+    rough = estimate.on_limit[locate(estimate.breaks, midpoints(found.breaks))]
     gains = found.gains * (
         ~rough | structure.feeding(structure.decided_jumps, instance.model.u)[found.which]
     )
@@ -117,8 +139,15 @@ def _changed_over(
     with session.deadline.timing("build"):
         changed = replace(path, controls=Piecewise(found.breaks, values[:, None]))
         guess = session.guesses.resimulated(changed, mesh.points)
-    limited = {"max_iter": 100, **options}
-    return Plan("another valley", candidate.method, guess, mesh, trusted=True, options=limited)
+    limited = {"max_iter": _MOST_ITERATIONS, **options}
+    return Plan(
+        "a lower minimum of the Hamiltonian",
+        candidate.method,
+        guess,
+        mesh,
+        trusted=True,
+        options=limited,
+    )
 
 
 class _Hamiltonian:
@@ -137,11 +166,11 @@ class _Hamiltonian:
     def concave(self, tau: Array) -> Mask:
         """For each time and control: whether it bends downwards anywhere."""
         nodes, weights = self._sampled(tau)
-        moved = np.tile(nodes, (4 * len(_PROBES), 1, 1))
+        moved = np.tile(nodes, (_RAYS * len(_PROBES), 1, 1))
         moved[..., self._dynamics.controls] = self._levels(nodes, _PROBES)
         function = self._instance.model.derived(hamiltonian)
         curvature = evaluate(function, moved, tau[:, None], self._instance.parameters, weights)[2]
-        return curvature.min(axis=0) * self._scales.controls**2 < -1e-6 * self._scales.objective
+        return curvature.min(axis=0) * self._scales.controls**2 < -_CONCAVE * self._scales.objective
 
     def lowest(self, tau: Array, control: Index) -> tuple[Array, Array]:
         """At each time, the best value of its `control`, and how much lower that is."""
@@ -161,8 +190,10 @@ class _Hamiltonian:
             outputs[..., dynamics.path], *instance.bounds(instance.model.path.limits)
         )
         # So far from the result, an algebraic state may not have been found.
-        unsolved = np.abs(outputs[..., dynamics.residuals]) > 1e-7 * scales.residuals.max(axis=0)
-        barred = (breach > np.maximum(breach[0], 1e-9 * scales.path)).any(axis=-1)
+        unsolved = np.abs(outputs[..., dynamics.residuals]) > _UNSOLVED * scales.residuals.max(
+            axis=0
+        )
+        barred = (breach > np.maximum(breach[0], _BREACH * scales.path)).any(axis=-1)
         drops = np.nan_to_num(heights[0] - heights, posinf=0) * ~(barred | unsolved.any(axis=-1))
         best = drops.argmax(axis=0)
         return levels[best, each], drops[best, each]
@@ -195,7 +226,9 @@ def _lower_minima(session: Session, candidate: Candidate) -> _Minima | None:
         return None
     with session.deadline.timing("check"):
         landscape, pieces = _Hamiltonian(session, candidate), path.states.breaks
-        middles = np.array_split(midpoints(pieces), 1 + len(pieces) * 4 * len(_PROBES) // _CHUNK)
+        middles = np.array_split(
+            midpoints(pieces), 1 + len(pieces) * _RAYS * len(_PROBES) // _CHUNK
+        )
         concave = np.concatenate([landscape.concave(tau) for tau in middles])
         # No second derivative shows a jump or a kink.
         structure = instance.model.derived(Discontinuities)
@@ -206,10 +239,10 @@ def _lower_minima(session: Session, candidate: Candidate) -> _Minima | None:
         tau = midpoints(breaks)
         now, pairs = path.controls(tau), np.argwhere(concave[locate(pieces, tau)])
         values, drops = now.copy(), np.zeros(now.shape)
-        for part in np.array_split(pairs, 1 + len(pairs) * 4 * len(_LEVELS) // _CHUNK):
+        for part in np.array_split(pairs, 1 + len(pairs) * _RAYS * len(_LEVELS) // _CHUNK):
             cell, control = part.T
             values[cell, control], drops[cell, control] = landscape.lowest(tau[cell], control)
-        # What the present valley offers is the refinement's business.
+        # What the present minimum offers is the refinement's business.
         drops = np.maximum(drops - 2 * conditions(instance, path, scales, tau).gain, 0)
         which = drops.argmax(axis=1)
         controls = np.where(np.arange(len(varying)) == which[:, None], values, now)

@@ -19,6 +19,8 @@ from ...support.arrays import Array, Index
 _BESIDE = 1e-9
 #: A rate that changes by less than this share of its largest value is continuous.
 _CONTINUOUS = 1e-5
+#: That largest value is taken over these times.
+_TIMES = np.linspace(0, 1, 101)
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,9 @@ def crossings(instance: Instance, path: Trajectory) -> Crossings:
 
 @np.errstate(all="ignore")
 def felt_jump(instance: Instance, path: Trajectory) -> Jump | None:
-    """A crossing at which a rate or a constraint really jumps: the first that the path sets, or
-    else the first of all.
+    """A crossing at which a rate or a constraint really jumps, if there is one.
+
+    It is the first that depends on the states or the controls, or else the first of all.
     """
     structure, found = instance.model.derived(Discontinuities), crossings(instance, path)
     if not len(found.times):
@@ -79,7 +82,7 @@ def felt_jump(instance: Instance, path: Trajectory) -> Jump | None:
         for node in set(found.nodes.tolist()) & set(whole.nodes)
     }
     flipped = whole.overridden(before, changes)[:, outputs]
-    usual = inputs.values(whole, np.linspace(0, 1, 101))[:, outputs]
+    usual = inputs.values(whole, _TIMES)[:, outputs]
     allowed = _CONTINUOUS * np.nan_to_num(np.abs(usual), posinf=0).max(axis=0)
     felt = np.flatnonzero((~(np.abs(flipped - before[:, outputs]) <= allowed)).any(axis=1))
     if not len(felt):

@@ -14,7 +14,7 @@ import numpy as np
 from ...formulations.instance import Instance
 from ...simulation.rollout import Rollout
 from ...simulation.trajectory import end_values, observer
-from ...support.arrays import Array, Index, Mask
+from ...support.arrays import HAIR, Array, Index, Mask
 from ...support.symbolic import evaluate
 from ...transcriptions.nlp.assembly import Role
 from ...transcriptions.nlp.dynamics import Dynamics
@@ -51,10 +51,10 @@ class Lagrangian:
         nlp = candidate.nlp
         values = np.append(point.x, program.values(point.x, instance.parameters))
         below, above = values - instance.lower[lower], instance.upper[upper] - values
-        # A multiplier with the wrong sign proves nothing, and a state's rail is no real limit.
+        # A multiplier with the wrong sign proves nothing, nor does one of a state's undershoot.
         room = np.where(multipliers > 0, above, below)
-        railed = np.append((nlp.lb < 0) & (instance.lower[lower[: nlp.n]] >= 0), rows.role < 0)
-        multipliers = multipliers * np.isfinite(room) * ~(railed & (multipliers < 0))
+        undershoot = np.append((nlp.lb < 0) & (instance.lower[lower[: nlp.n]] >= 0), rows.role < 0)
+        multipliers = multipliers * np.isfinite(room) * ~(undershoot & (multipliers < 0))
         multipliers /= candidate.scales.objective
 
         state = (role == Role.STATE) & (column < count)
@@ -126,7 +126,7 @@ class Lagrangian:
         tau = np.array([np.interp(times, breaks, path.controls.breaks) for path in paths])
         pairs = list(zip(paths, tau, strict=True))
         # Where the simulation restarts, a multiplier at the break belongs to the stretch before.
-        x = np.array([path.states(t - 3e-13)[:, : model.x.numel()] for path, t in pairs])
+        x = np.array([path.states(t - 3 * HAIR)[:, : model.x.numel()] for path, t in pairs])
         if self._columns.max() >= model.x.numel():
             u = np.array([path.controls(t) for path, t in pairs])
             z = np.array([path.algebraics(t)[:, : model.z.numel()] for path, t in pairs])

@@ -26,6 +26,18 @@ _FAR = np.array([1e-3, 0.01, 0.04, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 
 _LARGE_BREACH = 0.2
 #: So many of the most promising variations are followed up.
 _FOLLOWED_UP = 3
+#: A gain of this many times what is worth following up settles the matter, and ends the search.
+_DECISIVE = 10
+#: The steps along a large change of a whole control.
+_FAR_CONTROLS = np.array([0.25, 1.0])
+#: Slopes and curvatures are weighed against each other at this step.
+_TYPICAL_STEP = 0.1
+#: The longest step that gains this share of its promise is enough.
+_FAIR_PART = 1 / 3
+#: A breach is too slight to explain a gain if it is below this share of the gain, and below this.
+_SLIGHT_SHARE, _SLIGHT = 1e-2, 1e-6
+#: In the fit, a change of a multiplier costs this little, so that none is made without need.
+_INERTIA = 1e-3
 
 
 @dataclass(frozen=True)
@@ -61,9 +73,9 @@ def better_nearby(trials: Trials, enough: float, refit: bool) -> Improvement:
             _refit(trials, slopes, second[:, 0] < 0)
         best = _followed_up(trials, near, slopes, bends, enough)
     for variation in variations:
-        if variation.far and best.gain <= 10 * enough:
+        if variation.far and best.gain <= _DECISIVE * enough:
             # A held control that enters a jump is simply tried on its bound.
-            own = _FAR[-1:] if variation.blind else _FAR[[4, -1]]
+            own = _FAR[-1:] if variation.blind else _FAR_CONTROLS
             found = (
                 _far(trials, variation, s) for s in (_FAR if np.any(variation.statics) else own)
             )
@@ -87,18 +99,17 @@ def _followed_up(
     lengths = np.nan_to_num(-way * slope / (2 * np.abs(bend))).clip(0, _LONGER[-1])
     promised = -way * slope * lengths - np.abs(bend) * lengths**2
     # It does point to a saddle if the limits hardly notice the step.
-    charged = (np.abs(slopes[:, 1:]) / 0.1 + np.abs(bends[:, 1:])) @ np.abs(weights[1:])
-    falling = -(bend + charged + (way * slope).clip(0) / 0.1)
+    charged = (np.abs(slopes[:, 1:]) / _TYPICAL_STEP + np.abs(bends[:, 1:])) @ np.abs(weights[1:])
+    falling = -(bend + charged + (way * slope).clip(0) / _TYPICAL_STEP)
     for k in np.argsort(-np.maximum(promised, falling))[:_FOLLOWED_UP]:
-        if best.gain > 10 * enough:
+        if best.gain > _DECISIVE * enough:
             break
         found = []
         if promised[k] > enough:
-            # The longest step that keeps a fair part of its promise is enough.
             for step in (lengths[k], *_LONGER[lengths[k] > _LONGER][::-1]):
                 most = -way[k] * slope[k] * step - abs(bend[k]) * step**2
                 found.append(_descent(trials, variations[k], way[k] * step, most))
-                if found[-1].gain > most / 3 or most < enough:
+                if found[-1].gain > _FAIR_PART * most or most < enough:
                     break
         if falling[k] > max(enough, promised[k]):
             found += [_far(trials, variations[k], way[k] * step) for step in _LONGER[2:]]
@@ -131,7 +142,9 @@ def _far(trials: Trials, variation: Variation, step: float) -> Improvement:
     if trial is None or trials.base is None or not change.sum() < 0:
         return Improvement(0.0, "")
     # A breach that the result has too, or that is worth far less than the gain, does not count.
-    slight = 2 * trials.breaches(trials.base.rollout)[0] + min(-1e-2 * change.sum(), 1e-6)
+    slight = 2 * trials.breaches(trials.base.rollout)[0] + min(
+        -_SLIGHT_SHARE * change.sum(), _SLIGHT
+    )
     any_limit, unpriced = trials.breaches(trial.rollout)
     # Multipliers price only small breaches fairly, so a large one is charged up to twice.
     surcharge = min(any_limit / _LARGE_BREACH, 1) * np.abs(change[1:]).sum()
@@ -160,7 +173,7 @@ def _refit(trials: Trials, slopes: Array, two_sided: Mask) -> None:
     most_down = np.where(lagrangian.at_lower[reached], np.inf, now.clip(0))
     most_up = np.where(lagrangian.at_upper[reached], np.inf, (-now).clip(0))
     # The unknowns are each multiplier's rise, its fall, and the descent left in each direction.
-    costs = np.append(np.full(2 * len(places), 1e-3), np.ones(len(rows)))
+    costs = np.append(np.full(2 * len(places), _INERTIA), np.ones(len(rows)))
     matrix = -np.hstack([columns, -columns, np.eye(len(rows))])
     most = np.concatenate([most_up, most_down, np.full(len(rows), np.inf)])
     result = linprog(

@@ -17,14 +17,19 @@ from ...transcriptions.scaling.scales import Scales
 
 #: A control this close to a bound, relative to its size, is on it.
 ON_BOUND = 1e-4
+#: A constraint on controls may have a multiplier within this share of its scale from its limit.
+_ACTIVE = 1e-3
+#: Active constraints are dependent if their singular values differ by more than this share.
+_RANK = 1e-8
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """At each time: the Hamiltonian, and for each control, in units of its size, the Hamiltonian's
-    `slope` and `curvature`, and the most that a change of it could `gain`.
+    """The Hamiltonian H at some times, and what it says of each control there.
 
-    Held controls have no such condition at an instant, and count as zero.
+    `slope` and `curvature` are dH/du and d2H/du2, with u in units of its scale. `gain` is the most
+    by which a change of u could lower H, and `inside` says whether u is off its bounds. Held
+    controls have no such condition at an instant, and count as zero.
     """
 
     hamiltonian: Array
@@ -35,8 +40,11 @@ class Conditions:
 
 
 def hamiltonian(model: Model) -> ca.Function:
-    """From a node, and weights on the states' and the integrals' rates, to: the Hamiltonian, its
-    slope and curvature in each control, and the mixed constraints with their gradients.
+    """The function that gives the Hamiltonian, its derivatives, and the mixed constraints.
+
+    It takes a node, its time, the parameters, and the weights of the states' and the integrals'
+    rates. It gives H, its slope and its curvature in each control, the path constraints that
+    involve controls, and their gradients.
     """
     dynamics = model.derived(Dynamics)
     output = dynamics.reduced.output
@@ -94,7 +102,7 @@ def conditions(
             (side - mixed) / scales.path[rows] for side in instance.bounds(model.path.limits[rows])
         )
         normals = normals.reshape(*mixed.shape, -1) * scales.controls / scales.path[rows, None]
-        near = 1e-3 * scales.local_path[piece][..., rows] / scales.path[rows]
+        near = _ACTIVE * scales.local_path[piece][..., rows] / scales.path[rows]
         multipliers = _multipliers(slope, normals * varying, inside, lower > -near, upper < near)
         slope = slope + (multipliers[..., None, :] @ (normals * varying))[..., 0, :]
         slack = np.nan_to_num(np.minimum(np.abs(lower), np.abs(upper)), posinf=0)
@@ -116,5 +124,5 @@ def _multipliers(
 ) -> Array:
     """The multipliers of the active path constraints, fitted to the free controls."""
     active = normals * (at_lower | at_upper)[..., None] * inside[..., None, :]
-    multipliers = -((slope * inside)[..., None, :] @ np.linalg.pinv(active, rcond=1e-8))[..., 0, :]
+    multipliers = -((slope * inside)[..., None, :] @ np.linalg.pinv(active, rcond=_RANK))[..., 0, :]
     return np.clip(multipliers, np.where(at_lower, -np.inf, 0), np.where(at_upper, np.inf, 0))

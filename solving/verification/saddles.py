@@ -19,7 +19,7 @@ from ..backends import handover
 from ..candidate import Candidate
 from ..refinement.adaptive import solve_and_refine
 from ..session import Session
-from ..starting import Plan, first_solve
+from ..starting import BRIEFLY, Plan, first_solve
 
 #: The decisions are moved by this share of their sizes, to start a solve beside a saddle.
 _NUDGE = 0.1
@@ -27,6 +27,13 @@ _NUDGE = 0.1
 _FLAT = 1e-4
 #: No start meets this tolerance, so IPOPT has to factorise the Hessian once.
 _ONE_STEP = {"tol": 1e-30, "max_iter": 1}
+#: A state is at rest if it stays below this share of its scale.
+_RESTING = 0.1
+#: The controls are nudged by a random polynomial of this degree, which no symmetry is likely to
+#: share.
+_DEGREE = 4
+#: A result is lower if it gains this many times the tolerance, which two meshes' errors could not.
+_CLEARLY = 10
 
 
 def leave_saddles(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
@@ -81,7 +88,7 @@ def _is_convex(session: Session, candidate: Candidate) -> bool:
         run = session.independent().solve(candidate.method, candidate.nlp, start, "", _ONE_STEP).run
     # A state at rest is scaled far below where a move would take it, so any shift hides much.
     peaks = np.abs(candidate.rollout.path.states.coefficients).max(axis=(0, 1))
-    resting = (peaks < candidate.nlp.scales.states.max(axis=0) / 10).any()
+    resting = (peaks < candidate.nlp.scales.states.max(axis=0) * _RESTING).any()
     return run.iterations > 0 and run.shift <= _FLAT * (not resting)
 
 
@@ -93,8 +100,8 @@ def below(session: Session, candidate: Candidate) -> Candidate | None:
     instance, path, scales = session.instance, candidate.rollout.path, candidate.scales
     random, breaks = np.random.default_rng(0), path.controls.breaks
     with session.deadline.timing("build"):
-        waves = legendre(spread(breaks, SAMPLES), 4) @ random.uniform(
-            -1, 1, (5, len(scales.controls))
+        waves = legendre(spread(breaks, SAMPLES), _DEGREE) @ random.uniform(
+            -1, 1, (_DEGREE + 1, len(scales.controls))
         )
         values = path.controls.on_pieces(SAMPLES) + _NUDGE * scales.controls * waves
         controls = Piecewise.through(breaks, SAMPLES, values).clipped(
@@ -109,7 +116,6 @@ def below(session: Session, candidate: Candidate) -> Candidate | None:
             statics=np.clip(statics, *instance.bounds(instance.model.static_limits)),
         )
         guess = session.guesses.resimulated(nudged, candidate.mesh.points)
-    options = {"max_iter": 150}
     trial = first_solve(
         session,
         Plan(
@@ -117,8 +123,11 @@ def below(session: Session, candidate: Candidate) -> Candidate | None:
             candidate.method,
             guess,
             candidate.mesh,
-            options=options,
+            options=BRIEFLY,
         ),
     )
-    lower = candidate.objective - trial.objective > 10 * session.method.tolerance * scales.objective
+    lower = (
+        candidate.objective - trial.objective
+        > _CLEARLY * session.method.tolerance * scales.objective
+    )
     return trial if trial.diverged or (trial.run.converged and lower) else None

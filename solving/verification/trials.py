@@ -14,7 +14,7 @@ from ...simulation.bundle import Policy, roll_out_together
 from ...simulation.crossings import path_features
 from ...simulation.rollout import Rollout, roll_out
 from ...simulation.trajectory import SAMPLES
-from ...support.arrays import Array, midpoints, spread
+from ...support.arrays import HAIR, Array, midpoints, spread
 from ...support.errors import SimulationError
 from ...support.symbolic import evaluate
 from ...transcriptions.nlp.dynamics import Dynamics
@@ -34,12 +34,19 @@ _MAGNIFIED = 30
 _JUMPS = 1e-3
 #: A breach costs this many times a multiplier that is not believed.
 _DEAR = 100
+#: The controls are compared this far to each side of a jump, which is beyond any blur of their own.
+_BESIDE = 1e-4
+#: A jump that moves by less than this has not moved.
+_UNMOVED = 1e-14
+#: The times at which the dynamics' rate of growth is sampled.
+_GROWTH_TIMES = midpoints(np.linspace(0, 1, 13))
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One policy's `rollout` and the `terms` of its Lagrangian, the first of which includes the
-    worth of its restarts if it has `restarted`.
+    """One policy's `rollout`, and the `terms` of its Lagrangian.
+
+    If the simulation has `restarted`, the first term includes what the costates say that was worth.
     """
 
     rollout: Rollout
@@ -51,8 +58,11 @@ class Trials:
     """Simulations around one candidate."""
 
     def __init__(self, candidate: Candidate, wary: bool = False) -> None:
-        """If `wary`, the multipliers of constraints on controls are not believed, as they leave out
-        a jump. Each then acts as a bound: its slack earns nothing, and a breach is dear.
+        """Prepare the simulations.
+
+        If `wary`, the multipliers of constraints on controls are not believed, as they leave out a
+        jump. Each such constraint then acts as a bound: its slack earns nothing, and a breach is
+        dear.
         """
         self._wary = wary
         self.instance, self.scales = candidate.nlp.instance, candidate.scales
@@ -65,7 +75,7 @@ class Trials:
         self._breaks = self.policy.controls.breaks
         self._peaked = bool(len(on_path.stops))
         self._windows = candidate.check.windows
-        sides = [path.controls(self._crossings.times + way * 1e-4) for way in (-1, 1)]
+        sides = [path.controls(self._crossings.times + way * _BESIDE) for way in (-1, 1)]
         self._followed = (np.abs(sides[1] - sides[0]) > _JUMPS * self.scales.controls).any(axis=1)
         self._constrained = self.lagrangian.binds_near(self._crossings.times)
         self._constrained &= np.isin(self._crossings.nodes, self._structure.constraint_jumps)
@@ -74,7 +84,7 @@ class Trials:
     @cached_property
     def base(self) -> Trial | None:
         """The candidate's own policy."""
-        return self._simulated(self.instance, self.policy, 1e-4 / _MAGNIFIED)
+        return self._simulated(self.instance, self.policy, LIMIT / _MAGNIFIED)
 
     def change(self, trial: Trial | None) -> Array:
         """How the terms differ from the candidate's; NaN if either could not be simulated."""
@@ -104,7 +114,7 @@ class Trials:
         distance[:, :-1][old.nodes[self._followed, None] != new.nodes] = np.inf
         kept = np.isfinite(distance.min(axis=1))
         after = new.times[distance.argmin(axis=1)[kept]]
-        if kept.all() and np.abs(after - before).max() < 1e-14:
+        if kept.all() and np.abs(after - before).max() < _UNMOVED:
             return trial
         followed = following(policy, instance, before[kept], after) if kept.any() else None
         other = None if followed is None else self._simulated(instance, followed, step)
@@ -150,7 +160,7 @@ class Trials:
         if len(self._crossings.times) or self._windows > 1:
             return self._windows > 1
         dynamics, count = self.instance.model.derived(Dynamics), len(self.policy.start)
-        tau, (rows, columns) = midpoints(np.linspace(0, 1, 13)), dynamics.reduced.jacobian_pattern
+        tau, (rows, columns) = _GROWTH_TIMES, dynamics.reduced.jacobian_pattern
         nodes, own = dynamics.sample(self._path, tau), (rows < count) & (columns < count)
         slopes = evaluate(dynamics.reduced.jacobian, nodes, tau[:, None], self.instance.parameters)[
             0
@@ -171,7 +181,7 @@ class Trials:
         return not (np.any(variation.statics) and sliding)
 
     def _together(self, policies: list[Policy], steps: Array) -> Array:
-        count, starts = len(self.policy.start), self._breaks[:-1] + 1e-13
+        count, starts = len(self.policy.start), self._breaks[:-1] + HAIR
         assert self._path.costates is not None
         claimed, costates = (c(starts)[:, :count] for c in (self._path.states, self._path.costates))
         rtol = _TIGHT if self._structure.on_path and self._structure.on_path.switches else _LOOSE
@@ -209,7 +219,7 @@ class Trials:
             if start == 0:
                 worth.clear()
                 return x
-            tau = np.interp(start, policy.controls.breaks, self._breaks) + 1e-13
+            tau = np.interp(start, policy.controls.breaks, self._breaks) + HAIR
             apart = x - path.states(tau)[:count]
             far = np.abs(apart) > _MAGNIFIED * abs(step) * accuracy.scales(tau)[:count]
             if not (far.any() and self._may_restart):

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...simulation.trajectory import SAMPLES
 from ...support.arrays import Array, locate, midpoints
 from ...support.symbolic import evaluate
 from ...transcriptions.nlp.dynamics import Dynamics
@@ -23,10 +22,12 @@ _WEIGHTLESS = 1e-6
 _VISIBLE = 1e-3
 #: A shorter stretch than this share of the horizon is not worth a warning.
 _SHORTEST = 0.05
-#: The trial moves a control by this share of its size, and must move a state by a tenth as much.
-_STEP = 0.1
+#: The trial moves a control by the first share of its scale, and must move a state by the second.
+_STEP, _MOVED = 0.1, 0.01
 #: At most this many controls are tried.
 _MOST_TRIED = 3
+#: The times at which the two paths are compared.
+_TIMES = np.linspace(0, 1, 450)
 
 
 @np.errstate(all="ignore")
@@ -70,8 +71,8 @@ def _is_free(trials: Trials, shape: Array) -> bool:
     trial = trials.alone(trials.variations.bump("", shape).applied(trials.policy, _STEP), _STEP)
     if trial is None or trials.base is None:
         return False
-    tau = np.linspace(0, 1, 50 * len(SAMPLES))
+    tau = _TIMES
     moved, still = (t.rollout.path.states(tau) for t in (trial, trials.base))
     apart = np.abs(moved - still) / trials.scales.states[locate(trials.scales.breaks, tau)]
     cost = abs(trials.change(trial) @ trials.lagrangian.weights)
-    return cost < _WEIGHTLESS and apart.max() > _STEP / 10 and trials.keeps_equalities(trial)
+    return cost < _WEIGHTLESS and apart.max() > _MOVED and trials.keeps_equalities(trial)

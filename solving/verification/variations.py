@@ -35,16 +35,30 @@ _LOCAL_CONTROLS, _STRETCHES = 4, 8
 _NO_ROOM = 1e-6
 #: A decision with no bound is tried up to this many times its size.
 _FARTHEST = 4
+#: Beside a jump, the policy has at least this many pieces, and this many numbers move one at a
+#: time.
+_PIECES, _NUMBERS_BESIDE_JUMPS = 4 * _STRETCHES, 4 * _ONE_AT_A_TIME
+#: A free horizon is shortened by at most this share.
+_MOST_SHORTENING = 0.9
+#: A number moves both ways if it has this share of its scale as room on each side.
+_ROOMY = 0.1
+#: A control is moved off a bound that is within this share of its scale.
+_ON_BOUND = 1e-3
+#: To put a held value on its bound exactly, it is moved a little too far, over all the room it has.
+_OVERSHOOT, _ANY_ROOM = 1.001, 1e3
+#: Breaks follow a jump over at least this many times its move, so that no piece is crushed.
+_GENTLY = 4
 
 
 @dataclass(frozen=True)
 class Variation:
-    """What a step of 1 adds to the controls on each piece, to the pieces' breaks, to the initial
-    states and to the static variables.
+    """One direction in which the decisions move.
 
-    A `two_sided` one takes steps from -1 to 1, and any other from 0 to 1. One that is `far` is
-    tried over its whole length, as it may cross a jump anywhere; it is `blind` if the decision
-    that it moves enters the jump itself.
+    A step of 1 adds `controls` to the controls on each piece, `breaks` to the pieces' ends, `start`
+    to the initial states and `statics` to the static variables. A `two_sided` variation takes steps
+    from -1 to 1, and any other from 0 to 1. One that is `far` is tried over its whole length, as it
+    may cross a jump anywhere. It is `blind` if the decision that it moves enters the jump itself,
+    so that the solver has had no derivative for it.
     """
 
     description: str
@@ -79,7 +93,7 @@ class Variations:
         self._pinned = instance.stops(path.statics)
         breaks = merge_points(path.controls.breaks, self._pinned, crossings)
         if self._structure.decided_jumps:
-            breaks = merge_points(breaks, np.linspace(0, 1, 4 * _STRETCHES + 1))
+            breaks = merge_points(breaks, np.linspace(0, 1, _PIECES + 1))
         controls = path.controls.on(breaks)
         start = np.clip(path.states(0.0)[: instance.model.x.numel()], *instance.initial)
         self.policy, self._breaks = Policy(controls, start, path.statics), breaks
@@ -157,7 +171,7 @@ class Variations:
         scale = np.append(self._scales.statics, self._scales.states[0, : len(policy.start)])
         if instance.model.length is None:
             scale[0] = instance.duration(policy.statics) / 2
-            lower[0] = max(lower[0], values[0] - 1.8 * scale[0])
+            lower[0] = max(lower[0], values[0] - 2 * _MOST_SHORTENING * scale[0])
         return values, lower, upper, np.minimum(scale, upper - lower)
 
     def _moving(self, description: str, change: Array, **flags: bool) -> Variation:
@@ -175,9 +189,11 @@ class Variations:
         # A free final time moves every jump, but the anchored mesh lets the solver see that.
         far = blind | ((np.arange(len(values)) == 0) & (model.length is None and bool(jumps)))
         free = np.flatnonzero(lower < upper)
-        for k in np.union1d(free[far[free]], free[: _ONE_AT_A_TIME * (4 if jumps else 1)]):
+        for k in np.union1d(
+            free[far[free]], free[: _NUMBERS_BESIDE_JUMPS if jumps else _ONE_AT_A_TIME]
+        ):
             one, rooms = np.arange(len(values)) == k, (lower[k] - values[k], upper[k] - values[k])
-            inside = min(map(abs, rooms)) > scale[k] / 10
+            inside = min(map(abs, rooms)) > _ROOMY * scale[k]
             if inside:
                 length = min(*map(abs, rooms), scale[k])
                 yield self._moving(f"a change of {names[k]}", one * length, two_sided=True)
@@ -197,8 +213,8 @@ class Variations:
             shape *= self._random.choice([-1, 1], count)
             yield self.bump("a smooth change of the controls", shape, two_sided=True)
         for way, room in ((1, self._below), (-1, self._above)):
-            if (room < 1e-3).any():
-                shape = way * (room < 1e-3) * (1 - self._times / 2)
+            if (room < _ON_BOUND).any():
+                shape = way * (room < _ON_BOUND) * (1 - self._times / 2)
                 yield self.bump("moving the controls off their bounds", shape)
 
     def _shift(self, description: str, shape: Array) -> Variation:
@@ -242,9 +258,10 @@ class Variations:
                     yield self.bump(f"{text} for a while", way * self.stretch(k, first, last))
                 if hold is not None and entering[k]:
                     for j in self._random.permutation(len(hold) - 1)[: 2 * _STRETCHES]:
-                        # A little too far, so that clipping puts it on its bound exactly.
-                        shape = 1.001 * way * self.stretch(k, hold[j], hold[j + 1])
-                        yield self.bump(f"{text} in one period", shape, 1e3, far=True, blind=True)
+                        shape = _OVERSHOOT * way * self.stretch(k, hold[j], hold[j + 1])
+                        yield self.bump(
+                            f"{text} in one period", shape, _ANY_ROOM, far=True, blind=True
+                        )
         if any(grid is None for grid in model.holds):
             for centre in midpoints(edges):
                 shape = (1 - np.abs(self._breaks - centre) * _STRETCHES).clip(0)
@@ -260,7 +277,7 @@ def following(policy: Policy, instance: Instance, before: Array, after: Array) -
     order = np.argsort(knots)
     moves = np.append(after - before, np.zeros(len(instance.grid)))[order]
     nearest = np.abs(breaks[:, None] - before).min(axis=1)
-    radius = max(_SHIFT, 4 * np.abs(moves).max())
+    radius = max(_SHIFT, _GENTLY * np.abs(moves).max())
     moved = breaks + np.interp(breaks, knots[order], moves) * (1 - nearest / radius).clip(0)
     if not (np.diff(moved) > 0).all():
         return None

@@ -13,16 +13,16 @@ from ...formulations.model import Limits, Model
 from ...simulation.piecewise import Piecewise
 from ...simulation.rollout import Rollout
 from ...simulation.trajectory import Trajectory
-from ...support.arrays import Array, Index, Mask, spread, whole_number
+from ...support.arrays import HAIR, Array, Index, Mask, spread, whole_number
 from ...support.errors import ProblemError, unknown
 from ...support.polynomials import fit, legendre
-from ..mesh import Mesh, Shortfall
+from ..mesh import MOST_PARTS, Mesh, Shortfall
 from ..method import Method, Transcript
 from ..nlp.assembly import Assembly, Role
 from ..nlp.dynamics import Dynamics
 from ..nlp.elements import Nodes
 from ..nlp.program import Program
-from ..nlp.segments import HAIR, checkpoint
+from ..nlp.segments import checkpoint
 from ..scaling.angles import turns
 from .damping import damped
 from .radau import Stencil, stencil
@@ -31,6 +31,13 @@ MAX_DEGREE = 40
 #: Refinement raises no degree beyond this: the linear solver's work grows with its cube.
 _HIGHEST = 8
 _SCHEMES = ("radau", "gromov")
+#: The logarithm of about 2: refinement aims at half the tolerance, so that one round is usually
+#: enough.
+_MARGIN = 0.7
+#: If the Legendre coefficients fall by a factor r a degree, a higher degree reduces the error by r
+#: each. That beats splitting where r is below the middle value, and r is believed between the outer
+#: two.
+_FASTEST_DECAY, _SMOOTH, _SLOWEST_DECAY = 0.02, 0.35, 0.9
 
 
 @dataclass(frozen=True)
@@ -85,13 +92,18 @@ class LGR(Method):
         """Cut at junctions, raise the degree where the solution is smooth, and split elsewhere."""
         cuts, cut = shortfall.cuts(mesh)
         excess = np.log(np.maximum(shortfall.worst, 1.0))
-        rise = np.ceil((excess + 0.7) / -np.log(np.clip(shortfall.roughness, 0.02, 0.9)))
+        rise = np.ceil(
+            (excess + _MARGIN)
+            / -np.log(np.clip(shortfall.roughness, _FASTEST_DECAY, _SLOWEST_DECAY))
+        )
         short = (excess > 0) & ~cut
-        raised = short & (mesh.orders + rise <= _HIGHEST) & (shortfall.roughness < 0.35)
+        raised = short & (mesh.orders + rise <= _HIGHEST) & (shortfall.roughness < _SMOOTH)
         if self.control_degree is not None:
             raised &= shortfall.controls <= 1
         orders = np.where(raised, mesh.orders + rise, mesh.orders).astype(np.intp)
-        parts = np.clip(np.ceil(np.exp((excess + 0.7) / (mesh.orders + 1))), 2, 6).astype(np.intp)
+        parts = np.clip(
+            np.ceil(np.exp((excess + _MARGIN) / (mesh.orders + 1))), 2, MOST_PARTS
+        ).astype(np.intp)
         return Mesh(mesh.points, orders).split(np.where(short & ~raised, parts, 1), cuts)
 
 

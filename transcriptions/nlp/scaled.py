@@ -22,6 +22,11 @@ from .elements import Pattern
 #: the solver iterates. A bound at zero itself is degenerate wherever the state rests there; this
 #: one is never active at a solution, yet rules out the optima with negative populations.
 UNDERSHOOT = 0.5
+#: A budget of zero, spent by controls that cannot go negative, would leave the NLP no interior. It
+#: gets this much, in scaled units.
+_LEAST_BUDGET = 1e-8
+#: To see whether the model is defined below zero, a state is put this share of its scale there.
+_PROBE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,9 @@ class ScaledNLP:
         start = self._sample(guess)
         self.lb, self.ub = (side / self.variable_sizes for side in self._limits(program.variables))
         self.cl, self.cu = ((side / self.row_sizes)[1:] for side in self._limits(program.rows))
-        # A budget of nothing, spent by controls that cannot go negative, leaves no interior.
-        self.cu[(program.rows.role[1:] == Role.BUDGET) & (self.cu == 0) & (self.cl < 0)] = 1e-8
+        self.cu[(program.rows.role[1:] == Role.BUDGET) & (self.cu == 0) & (self.cl < 0)] = (
+            _LEAST_BUDGET
+        )
         self._protect_positive_states(guess)
         self.x0 = np.clip(start / self.variable_sizes, self.lb, self.ub)
         #: How often each of the rows, their Jacobian and the Hessian were evaluated.
@@ -188,13 +194,15 @@ class ScaledNLP:
         return np.nan_to_num(x)
 
     def _protect_positive_states(self, guess: Trajectory) -> None:
-        """Give states that cannot turn negative a rail, or zero if the model is undefined below."""
+        """Let states proved non-negative undershoot, unless the model is undefined below zero."""
         dynamics, tags = self.instance.model.derived(Dynamics), self.program.variables
         columns = np.flatnonzero(np.tile(self.instance.nonnegative, dynamics.copies))
         if not columns.size:
             return
         nodes = np.tile(dynamics.sample(guess, np.array(0.5)), (len(columns), 1))
-        nodes[np.arange(len(columns)), columns] = -1e-3 * self.scales.states[:, columns].min(axis=0)
+        nodes[np.arange(len(columns)), columns] = -_PROBE * self.scales.states[:, columns].min(
+            axis=0
+        )
         defined = np.isfinite(
             dynamics.direct.at(nodes, np.full(1, 0.5), self.instance.parameters)
         ).all(axis=1)

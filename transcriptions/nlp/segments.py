@@ -11,12 +11,10 @@ from __future__ import annotations
 import casadi as ca
 
 from ...formulations.model import Model
+from ...support.arrays import HAIR
 from ...support.symbolic import stack
 from .dynamics import Dynamics
 from .elements import Smooth
-
-#: Keeps the first and last stage inside the segment, as data may jump at its ends.
-HAIR = 1e-13
 
 
 class SegmentSymbols:

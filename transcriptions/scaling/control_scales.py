@@ -16,6 +16,8 @@ from ..nlp.dynamics import Dynamics
 _SHARES = 10.0 ** -np.arange(16)
 #: A size is far from another if they differ by this factor.
 FAR = 1e3
+#: The states are moved by this share of their scales, to see whether they are noise.
+_NUDGE = 0.1
 
 
 @np.errstate(all="ignore")
@@ -27,13 +29,14 @@ def natural_controls(
     slopes: Array,
     steep: bool,
 ) -> Array:
-    """For each interval and control: the least value that uses up a path constraint, or that
-    doubles the running cost from what it is with the controls at rest. It is infinite where it is
-    not far below its largest.
+    """Each control's natural size on each interval, or infinity unless it is far below its largest.
+
+    The natural size is the least value that uses up a path constraint, or that doubles the running
+    cost from what it is with the controls at rest.
 
     `nodes` (intervals, times, variables) are at times `tau`, and have `scales` on each interval.
     `slopes` are the magnitudes of the Jacobian's non-zeros there. The running cost is searched only
-    if it is `steep`: if somewhere its terms are far above its mean.
+    if it is `steep`, which means that somewhere its terms are far above its mean.
     """
     dynamics = instance.model.derived(Dynamics)
     controls, found = dynamics.controls, np.full(scales[:, dynamics.controls].shape, np.inf)
@@ -60,7 +63,7 @@ def natural_controls(
         ]
 
     base, nudged = at_rest[:, 0, dynamics.rates.start], resting[:, 0].copy()
-    nudged[:, dynamics.states] += scales[:, dynamics.states] / 10
+    nudged[:, dynamics.states] += scales[:, dynamics.states] * _NUDGE
     # A cost that comes from states that are mere noise is no yardstick.
     if steep and FAR * np.abs(base).mean() > np.nan_to_num(np.abs(cost(nudged))).mean():
         usual = np.maximum(np.abs(base), np.abs(base).mean())

@@ -11,8 +11,18 @@ from ..nlp.dynamics import Dynamics
 from .angles import turns
 from .scales import first_positive
 
+#: The values at which each variable's effect is tried, and two arbitrary times at which to try it.
 _MAGNITUDES = 10.0 ** np.arange(-18, 18.1, 0.5)
 _TIMES = np.array([0.13, 0.61])
+#: For a free horizon's first guess, a bounded control is this far through its range, which is off
+#: the middle, where it may do nothing.
+_EFFORT = 0.7
+#: Stands for the size of a state that starts and ends at zero.
+_NO_SIZE = 1e300
+#: Stands for an effect of zero, which has no logarithm.
+_NO_EFFECT = 1e-9
+#: A control's size is traced back through at most this many states that start at zero.
+_LONGEST_CHAIN = 4
 
 
 def resting_point(instance: Instance) -> Array:
@@ -52,17 +62,17 @@ def _natural_duration(instance: Instance, rest: Array) -> float:
     duration, node = instance.duration(rest[dynamics.statics]), rest.copy()
     lower, upper = instance.bounds(instance.model.control_limits)
     node[dynamics.controls] = np.where(
-        np.isfinite(upper - lower), 0.3 * lower + 0.7 * upper, rest[dynamics.controls]
+        np.isfinite(upper - lower), (1 - _EFFORT) * lower + _EFFORT * upper, rest[dynamics.controls]
     )
     arguments = node, 0.0, instance.parameters
     term = dynamics.reduced.value(*arguments).full()[:count, 0]
     slope = dynamics.reduced.jacobian(*arguments).full()[:count, :count]
     distance = np.abs(np.clip(rest[:count], *instance.final) - rest[:count])
-    scales = first_positive(distance, np.abs(rest[:count]), 1e300)
+    scales = first_positive(distance, np.abs(rest[:count]), _NO_SIZE)
     times = []
     for power in (1, 2, 3):  # Taylor's terms, each on its own
         times += [
-            (scales[k] / abs(term[k])) ** (1 / power) for k in range(count) if scales[k] < 1e300
+            (scales[k] / abs(term[k])) ** (1 / power) for k in range(count) if scales[k] < _NO_SIZE
         ]
         term = slope @ term / (power + 1)
     usable = [time for time in times if 0 < time < np.inf]
@@ -126,13 +136,13 @@ def nominal_values(instance: Instance, rest: Array) -> Array:
             )
             for j in np.flatnonzero(effect >= 0.5)[:1]:
                 # Interpolating keeps the result in proportion to the variable's unit.
-                logs = np.log(np.maximum(effect[max(j - 1, 0) : j + 1], 1e-9))
+                logs = np.log(np.maximum(effect[max(j - 1, 0) : j + 1], _NO_EFFECT))
                 scales[k] = 2 * np.exp(
                     np.interp(np.log(0.5), logs, np.log(steps[max(j - 1, 0) : j + 1]))
                 )
 
     decisions = np.r_[dynamics.controls, dynamics.statics]
-    for _ in range(4):
+    for _ in range(_LONGEST_CHAIN):
         search(decisions[scales[decisions] == 0])
         unknown = np.flatnonzero(scales[:count] == 0)
         if not ((scales[decisions] == 0) & np.isinf(room[decisions])).any() or not unknown.size:

@@ -20,6 +20,14 @@ _OPTIONS = {
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
 }
+#: The units of the values, and of their first and second derivatives. A larger unit loosens the one
+#: absolute tolerance, and the last keeps second derivatives from steering the step size at all.
+_UNITS = (1, 1e4, 1e30)
+#: The absolute tolerance is this share of the relative one.
+_ABSOLUTE = 1e-2
+#: A state that starts at zero has this share of the segment's largest variable as its unit, or this
+#: if all are zero.
+_ZERO_STATE, _TINY = 1e-6, 1e-20
 
 
 class _Integrated(Smooth):
@@ -91,16 +99,14 @@ class _Integrated(Smooth):
         # CVODES takes one absolute tolerance, so each order is integrated in a unit of its own,
         # and each state in units of its starting value.
         count, scales = self._count, ca.SX.sym("sizes", self._count)
-        others = np.repeat([1, 1e4, 1e30][: len(orders)], [order.numel() for order in orders])[
-            count:
-        ]
+        others = np.repeat(_UNITS[: len(orders)], [order.numel() for order in orders])[count:]
         states, units = stack(map(ca.vec, orders)), stack([scales, others])
         ode = ca.substitute(stack(map(ca.vec, rates)), states, states * units) / units
         system = {"t": self._share, "p": stack([self._constants, scales]), "x": states, "ode": ode}
-        options = {**_OPTIONS, "reltol": self._tolerance, "abstol": 1e-2 * self._tolerance}
+        options = {**_OPTIONS, "reltol": self._tolerance, "abstol": _ABSOLUTE * self._tolerance}
         integrator = ca.integrator("segment", "cvodes", system, 0.0, 1.0, options)
         given = ca.if_else(
-            local[:count] == 0, 1e-6 * ca.norm_inf(local) + 1e-20, ca.fabs(local[:count])
+            local[:count] == 0, _ZERO_STATE * ca.norm_inf(local) + _TINY, ca.fabs(local[:count])
         )
         begin, scale = ca.vertcat(local[:count], start[count:]), ca.vertcat(given, others)
         final = integrator(

@@ -13,9 +13,9 @@ from ...formulations.model import Model
 from ...simulation.piecewise import Piecewise
 from ...simulation.rollout import Rollout
 from ...simulation.trajectory import SAMPLES, Trajectory
-from ...support.arrays import Array, Index, midpoints, spread, sum_by, whole_number
+from ...support.arrays import HAIR, Array, Index, midpoints, spread, sum_by, whole_number
 from ...support.errors import ProblemError, unknown
-from ..mesh import Mesh, Shortfall
+from ..mesh import MOST_PARTS, Mesh, Shortfall
 from ..method import Method, Transcript
 from ..nlp.assembly import Assembly, Role
 from ..nlp.dynamics import Dynamics
@@ -30,6 +30,14 @@ MAX_STEPS = 1_000
 _MOST_STEPS = 16
 _INTEGRATORS = ("rk4", "cvodes")
 _ENDS = np.array([0.0, 1.0])
+#: One round multiplies the steps by at most this.
+_MOST_GROWTH = 4
+#: RK4 is stable while its step times the rate of decay is below 2.78; this leaves a margin. No
+#: interval is split for stability into more than this many parts.
+_STABLE, _MOST_STABLE_PARTS = 1.5, 1_000
+#: CVODES's tolerance is this share of the method's, within these limits, so that the solver sees
+#: smooth functions.
+_CVODES_SHARE, _TIGHTEST, _LOOSEST = 1e-4, 1e-13, 1e-10
 
 
 @dataclass(frozen=True)
@@ -72,12 +80,12 @@ class MultipleShooting(Method):
         finer = (2 * shortfall.dynamics) ** (1 / 4) * (shortfall.dynamics > 1)
         steps = int(mesh.orders[0])
         if self.integrator == "rk4" and np.median(finer) > 1 and steps < _MOST_STEPS:
-            more = min(math.ceil(steps * min(np.median(finer), 4) / 2) * 2, _MOST_STEPS)
+            more = min(math.ceil(steps * min(np.median(finer), _MOST_GROWTH) / 2) * 2, _MOST_STEPS)
             finer, steps = finer * steps / more, more
         control = (2 * shortfall.controls) ** (1 / (2 + 2 * self.control_degree))
         parts = np.ceil(np.maximum(finer, control * ((shortfall.controls > 1) & ~cut)))
         return Mesh(mesh.points, np.full(len(mesh), steps)).split(
-            np.clip(parts, 1, 6).astype(np.intp), cuts
+            np.clip(parts, 1, MOST_PARTS).astype(np.intp), cuts
         )
 
     def steadier(self) -> MultipleShooting | None:
@@ -85,12 +93,14 @@ class MultipleShooting(Method):
         return replace(self, integrator="cvodes") if adaptive else None
 
     def stable_parts(self, mesh: Mesh, decay: Array) -> Index:
-        needed = np.ceil(mesh.widths * decay / (1.5 * mesh.orders)) * (self.integrator == "rk4")
-        return np.clip(needed, 1, 1_000).astype(np.intp)
+        needed = np.ceil(mesh.widths * decay / (_STABLE * mesh.orders)) * (self.integrator == "rk4")
+        return np.clip(needed, 1, _MOST_STABLE_PARTS).astype(np.intp)
 
     def element(self, model: Model, steps: int, data: Array) -> Element:
         if self.integrator == "cvodes":
-            return Cvodes(model, max(1e-13, min(1e-10, 1e-4 * self.tolerance)), data)
+            return Cvodes(
+                model, max(_TIGHTEST, min(_LOOSEST, _CVODES_SHARE * self.tolerance)), data
+            )
         return RungeKutta(model, steps, data)
 
 
@@ -132,7 +142,7 @@ class _Shooting(Transcript):
     def _constrain(self, build: Assembly, starts: Index, pairs: Index, lasts: Index) -> Index:
         """Impose constraints at the start of each segment and the end of each interval."""
         data, dynamics = self._term.element.data, build.dynamics
-        closing = data[lasts] + np.outer(data[lasts, 1] - 2e-13, [1, 0, 0, 0])
+        closing = data[lasts] + np.outer(data[lasts, 1] - 2 * HAIR, [1, 0, 0, 0])
         closing[:, 2] = 1
         order = np.argsort(np.concatenate([data[:, 0], closing[:, 0]]), kind="stable")
         points = np.concatenate([data, closing])[order]
@@ -149,7 +159,7 @@ class _Shooting(Transcript):
             element, [states, controls, algebraics], dynamics.labels[dynamics.rates.stop :]
         )
         free = (points[:, 2] == 0) | ((points[:, 2] == 1) & (self._method.control_degree == 1))
-        build.constrain(term, points[:, 0] + 1e-13, free)
+        build.constrain(term, points[:, 0] + HAIR, free)
         return algebraics
 
     def sketch(self, instance: Instance, x: Array, multipliers: Array) -> Rollout:
