@@ -715,7 +715,9 @@ class Problem(Declaration):
         >>> ok.catalogue.load("si").until(10).final_time
         10.0
         """
-        return shortened(self, finite_number(end, "The new end"))
+        shorter = shortened(self, finite_number(end, "The new end"))
+        guard_symbols(shorter, shorter._known)
+        return shorter
 
     def model(self) -> Model:
         """The flat form that methods work on. It is kept until the declaration changes."""

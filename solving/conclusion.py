@@ -18,7 +18,7 @@ from ..support.errors import OcpkitWarning
 from .candidate import Candidate
 from .deadline import INTERRUPTED
 from .diagnosis import explain
-from .prices import with_least_prices
+from .prices import overlapping_budgets, with_least_prices
 from .records import Restart
 from .refinement.junctions import chattering, switches
 from .sensitivity import derivatives
@@ -148,6 +148,12 @@ def _warnings(session: Session, candidate: Candidate) -> list[str]:
         notes.append(
             f"The costates and the shadow prices leave out {candidate.jump.text}, whose time "
             "depends on the decisions. The sensitivities include it."
+        )
+    if candidate.check.passed and (overlapping := overlapping_budgets(candidate)):
+        notes.append(
+            f"The budgets {', '.join(map(repr, overlapping))} bind together, so their shadow "
+            "prices are not unique. Each price, and each sensitivity to their limits, lies between "
+            "the gain from loosening that limit and the loss from tightening it."
         )
     tolerance = session.method.tolerance
     if session.method.intervals is None and candidate.check.passed and candidate.error > tolerance:

@@ -20,6 +20,11 @@ from .candidate import Candidate
 _ON_BOUND = 1e-5
 #: A decision whose effect on a budget is below this share of the largest has none.
 _NO_EFFECT = 1e-9
+#: Budgets' gradients, scaled to length 1, are dependent if their Gram matrix has an eigenvalue
+#: below this, which is rounding. One with less than `_INVOLVED` of its eigenvector plays no part.
+_DEPENDENT, _INVOLVED = 1e-12, 1e-3
+#: The eigenvalues for more binding periods than this would take longer than the solve.
+_MOST_PERIODS = 1_000
 
 
 @np.errstate(all="ignore")
@@ -52,3 +57,26 @@ def with_least_prices(candidate: Candidate) -> Candidate:
             bounds[decisions] += fall * slopes
     run = replace(candidate.run, iterate=Iterate(iterate.x, multipliers, bounds))
     return replace(candidate, run=run)
+
+
+def overlapping_budgets(candidate: Candidate) -> list[str]:
+    """The binding budgets that say the same thing twice, as a total and its yearly parts can.
+
+    Their gradients are linearly dependent, so the multipliers can be shared out in many ways.
+    """
+    nlp, iterate = candidate.nlp, candidate.run.iterate
+    accounts, tags = nlp.instance.model.accounts, nlp.program.rows
+    binding = np.flatnonzero((tags.role[1:] == Role.BUDGET) & (np.abs(iterate.rows) > _ON_BOUND))
+    if len(accounts) < 2 or not 1 < len(binding) <= _MOST_PERIODS:
+        return []
+    free = np.minimum(iterate.x - nlp.lb, nlp.ub - iterate.x) > _ON_BOUND
+    gradients = Reduction(nlp, iterate.x).jacobian[binding][:, free]
+    gram = (gradients @ gradients.T).toarray()
+    lengths = np.sqrt(gram.diagonal())
+    moving = lengths > 0
+    values, vectors = np.linalg.eigh(
+        gram[np.ix_(moving, moving)] / np.outer(lengths[moving], lengths[moving])
+    )
+    involved = (np.abs(vectors[:, values < _DEPENDENT]) > _INVOLVED).any(axis=1)
+    owners = [account.name for account in accounts for _ in account.limits]
+    return sorted({owners[period] for period in tags.column[1:][binding[moving][involved]]})

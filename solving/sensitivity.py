@@ -85,6 +85,8 @@ def sensitivities(instance: Instance, program: Program, point: Point) -> Array:
     """The Lagrangian's own derivative, less each multiplier times the derivative of its limit.
 
     It is NaN for a parameter that moves a jump in time, as the mesh would have to move with it.
+    It is also NaN for one that moves a narrow peak in a path constraint: the derivative then
+    depends on exactly when the limit is touched, which the multipliers do not tell.
     """
     model = instance.model
     if not model.p.numel():
@@ -109,4 +111,8 @@ def sensitivities(instance: Instance, program: Program, point: Point) -> Array:
     limits = stack([*model.limits.lower, *model.limits.upper])
     pulled = ca.Function("limits", [model.p], [ca.jtimes(limits, model.p, ca.SX(weights), True)])
     result -= pulled(instance.parameters).full().ravel()
-    return np.where(model.derived(Discontinuities).timing_parameters(), np.nan, model.sign * result)
+    structure = model.derived(Discontinuities)
+    unknown = structure.timing_parameters()
+    if instance.fixed_features.stops.size:
+        unknown |= structure.limit_shaping_parameters()
+    return np.where(unknown, np.nan, model.sign * result)

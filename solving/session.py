@@ -38,9 +38,9 @@ _LIMITS = {
 
 #: In one solve, a free final time moves back past at most this many features.
 _MOST_ANCHORS = 12
-#: A control is fixed if its influence is below this many times the solver's tolerance, as the solver
-#: could not determine it. On a refined mesh the second multiple holds: the coarser mesh has already
-#: caught what little such a control does.
+#: A control is fixed if its influence is below this many times the solver's tolerance, as the
+#: solver could not determine it. On a refined mesh the second multiple holds: the coarser mesh has
+#: already caught what little such a control does.
 _INACTIVE, _INACTIVE_WHEN_REFINING = 10, 3e4
 #: IPOPT's tolerance is its own default, or this share of the method's if that is tighter, so that
 #: the solver's error stays well below the mesh's.

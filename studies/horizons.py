@@ -182,7 +182,7 @@ def compare_horizons(
         cuts = np.unique(usual if ends is None else finite_array(ends, "ends"))
         problems = [*(problem.until(end) for end in cuts.tolist() if end != problem.end), problem]
     else:
-        problems = [problem(end) for end in sorted(ends or ())]
+        problems = [problem(end) for end in sorted(() if ends is None else ends)]
     if len(problems) < 2:
         raise ProblemError("Comparing horizons needs at least two of them.")
     solutions = [solve(each, method, **arguments) for each in problems]

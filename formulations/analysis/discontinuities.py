@@ -171,6 +171,16 @@ class Discontinuities:
         """The parameters that decide when a function of time alone switches."""
         return self.feeding(self.fixed.switches if self.fixed else [], self.model.p)
 
+    def limit_shaping_parameters(self) -> Mask:
+        """The parameters inside a curve of time alone that a path constraint depends on."""
+        if self.fixed is None:
+            return np.zeros(self.model.p.numel(), dtype=bool)
+        graph = self.graph
+        limits = graph.ancestors(graph.outputs[self.first_constraint : len(self.labels)])
+        curves = set(self.fixed.curves).intersection(limits)
+        shaping = [k for k in curves if graph.operations[k] in (*_CURVES, *_RATIONAL)]
+        return self.feeding(shaping, self.model.p)
+
     def knots(self, duration: float) -> Array:
         """The tables' rows within the horizon, in normalised time."""
         rows = np.concatenate([np.zeros(0), *(np.asarray(q.grid) for q in self.tables)])

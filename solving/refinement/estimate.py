@@ -46,8 +46,9 @@ class Estimate:
 
     `within` is the states' largest error inside the piece, and `carried` what the piece passes on
     to later states and to the integrals. `violation` is of bounds and path constraints. `gap` is
-    what better controls could gain, as a share of the objective. `on_limit` marks the pieces in which
-    a state is on a limit that binds. `bought` is the share of the objective that breaches have gained.
+    what better controls could gain, as a share of the objective. `on_limit` marks the pieces in
+    which a state is on a limit that binds. `bought` is the share of the objective that breaches
+    have gained.
     """
 
     breaks: Array
@@ -110,7 +111,7 @@ def estimate(
 ) -> Estimate:
     """Put the result back into the equations between its nodes, and integrate what is left over.
 
-    `multipliers` is, for each piece, the multiplier of each state's bounds and each path constraint.
+    `multipliers` has a row for each piece: those of the states' bounds and the path constraints.
     `inner` is the part of it at nodes inside the piece.
     """
     model, dynamics, path = instance.model, instance.model.derived(Dynamics), rollout.path
@@ -142,7 +143,7 @@ def estimate(
     # A control off its bounds can be wrong by about as much as it varies nearby. On a singular arc
     # the Hamiltonian's slope is all noise, and must not count over the control's whole range.
     found = conditions(instance, path, scales, tau, np.maximum(variation, widths)[:, None])
-    # Where a state is on a limit that binds, the costate jumps at every node and says little between them.
+    # Along a binding state limit, the costate jumps at every node and says little between them.
     # The limit then dictates one control, which can lose only the multiplier times the slack.
     # Beside a jump of the controls the gain is real: it shows a junction stuck on a mesh point.
     gains, slack = found.gain[:, 1:-1], slack[:, 1:-1]

@@ -22,6 +22,9 @@ from .saddles import leave_saddles
 from .trials import Trials
 from .undetermined import undetermined
 
+#: Each takes the session, a candidate and its plan, and returns that candidate or a better one.
+#: The simulation of nearby policies comes after them all, as it has the last word.
+TESTS = (leave_saddles, minimise_hamiltonian)
 #: The solve goes on from a better policy at most this often.
 _MOST_RESTARTS = 3
 #: The variations see only a part of what is to be gained. So this share of the allowed error is
@@ -34,7 +37,7 @@ _SAME = 1e-3
 def confirmed(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
     """`candidate` or a better result, with the outcome of every test added to its check."""
     for restarts_left in range(_MOST_RESTARTS, -1, -1):
-        for test in (leave_saddles, minimise_hamiltonian):
+        for test in TESTS:
             candidate = test(session, candidate, plan) if candidate.check.passed else candidate
         if not candidate.check.passed:
             break

@@ -36,6 +36,10 @@ def undetermined(candidate: Candidate, trials: Trials) -> list[tuple[int, float,
     breaks, found = trials.policy.controls.breaks, []
     weightless = _weights(candidate, midpoints(breaks)) < _WEIGHTLESS
     weightless &= candidate.scales.effects > _VISIBLE
+    for control, grid in enumerate(trials.instance.model.holds):
+        if grid is not None:  # a held value that matters at any time matters for its whole period
+            period = locate(grid, midpoints(breaks))
+            weightless[:, control] &= ~np.isin(period, period[~weightless[:, control]])
     for control in np.flatnonzero(np.diff(breaks) @ weightless > _SHORTEST)[:_MOST_TRIED]:
         edges = breaks[np.flatnonzero(np.diff(weightless[:, control], prepend=0, append=0))]
         first, last = max(edges.reshape(-1, 2), key=np.ptp)

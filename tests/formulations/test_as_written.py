@@ -114,3 +114,9 @@ def test_conditions_that_hold_for_a_while_or_change_nothing_are_kept(rate, integ
     p.constraint("until the end", ca.if_else(p.time < 10, x, 0), upper=99)
     p.minimize(terminal=x)
     assert ok.simulate(p).objective == pytest.approx(integral, rel=1e-8)
+
+
+def test_the_math_module_is_refused_on_a_shortened_copy_too():
+    shorter = ok.Problem("long", 2).until(1)
+    with pytest.raises(ok.ProblemError, match="plain number"):
+        math.sin(shorter.state("y", 1))

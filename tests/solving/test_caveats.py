@@ -1,5 +1,6 @@
 """A result says what was not shown, and a time limit keeps the best that there is."""
 
+import math
 import threading
 
 import casadi as ca
@@ -71,3 +72,43 @@ def test_a_time_limit_does_not_run_while_another_thread_solves(clock):
         clock[0] += 100
     thread.join()
     assert results[0].verified
+
+
+def yearly_and_total(total):
+    p = ok.Problem("caps", 4)
+    x, u = p.state("x", 0), p.control("u", lower=0, upper=2, hold=1)
+    p.ode(x, u)
+    p.maximize(running=(5 - p.time) * u)
+    p.budget("yearly", u, at_most=1, every=1)
+    p.budget("total", u, at_most=total)
+    return p
+
+
+@pytest.mark.parametrize("method", [ok.LGR, ok.MultipleShooting])
+def test_prices_that_are_not_unique_are_reported(method):
+    with pytest.warns(ok.OcpkitWarning, match="'total', 'yearly' bind together"):
+        s = ok.solve(yearly_and_total(3), method())
+    # One more unit would be spent in the fourth year, and one less be taken from the third.
+    assert 1.5 <= s.budgets["total"].shadow_price <= 2.5
+    s = ok.solve(yearly_and_total(2.5), method())
+    assert s.warnings == [] and s.budgets["total"].shadow_price == pytest.approx(2.5, rel=1e-5)
+
+
+def test_a_held_dose_that_acts_for_a_minute_a_day_is_determined():
+    p = ok.Problem("doses", 72)
+    x, u = p.state("x", 0, upper=1), p.control("u", lower=0, hold=24)
+    p.ode(x, u * ca.if_else(ca.fmod(p.time, 24) < 1 / 60, 60, 0) - 0.2 * x)
+    p.maximize(running=x)
+    assert ok.solve(p).warnings == []
+
+
+def test_no_sensitivity_is_claimed_for_the_time_of_a_narrow_peak_in_a_limit():
+    p = ok.Problem("peak", 100)
+    when, height = p.parameter("when", 71.3), p.parameter("height", 10)
+    x, u = p.state("x", 0), p.control("u", lower=0)
+    p.ode(x, u - 0.05 * x)
+    p.constraint("need", x - height * ca.exp(-(((p.time - when) / 0.1) ** 2)), lower=0)
+    p.minimize(running=u**2)
+    s = ok.solve(p)
+    assert math.isnan(s.sensitivities["when"])
+    assert s.sensitivities["height"] == pytest.approx(2 * s.objective / 10, rel=1e-4)
