@@ -36,11 +36,27 @@ from .verification.saddles import below
 
 
 class NLP(ScaledNLP):
-    """Minimise `objective(x)` with `lb <= x <= ub` and `cl <= constraints(x) <= cu`, from `x0`.
+    """A transcribed problem for other solvers, as `transcribe` returns it.
 
-    The object itself is what `cyipopt.Problem` takes as `problem_obj`. Variables and constraints
-    are scaled: `x * variable_sizes` is in the user's units. The objective is in the user's units,
-    and negated if the problem is maximised.
+    It is: minimise `objective(x)` with `lb <= x <= ub` and `cl <= constraints(x) <= cu`. The object
+    itself is what `cyipopt.Problem` takes as `problem_obj`, so it also has `gradient`, `jacobian`,
+    `jacobianstructure`, `hessian` and `hessianstructure`. Variables and constraints are scaled. The
+    objective is in your units, and is negated if the problem is maximised.
+
+    Attributes
+    ----------
+    n, m : int
+        The numbers of variables and of constraints.
+    x0 : numpy.ndarray
+        The scaled starting point.
+    lb, ub : numpy.ndarray
+        The lower and upper bounds of the scaled variables.
+    cl, cu : numpy.ndarray
+        The lower and upper limits of the scaled constraints.
+    variable_sizes : numpy.ndarray
+        The scale of each variable: `x * variable_sizes` is in your units.
+    variable_names, constraint_names : list of str
+        A name for each entry. For example, "u@7" is the eighth value of `u` in time.
     """
 
     def __init__(self, session: Session, warm_start: Result | None) -> None:
@@ -60,13 +76,32 @@ class NLP(ScaledNLP):
         return names(self.instance.model, self.program.rows)[1:]
 
     def to_cyipopt(self) -> Any:
-        """A `cyipopt.Problem`, with IPOPT's default options."""
+        """Wrap the NLP for cyipopt.
+
+        Returns
+        -------
+        cyipopt.Problem
+            The problem, with IPOPT's default options. Solve it with `.solve(nlp.x0)`.
+
+        Raises
+        ------
+        ImportError
+            If cyipopt is not installed.
+        """
         import cyipopt
 
         return cyipopt.Problem(self.n, self.m, self, self.lb, self.ub, self.cl, self.cu)
 
     def to_casadi(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The dictionary for `casadi.nlpsol`, and the arguments to call its solver with."""
+        """Express the NLP in CasADi's symbols.
+
+        Returns
+        -------
+        problem : dict
+            The dictionary that `casadi.nlpsol` takes.
+        arguments : dict of str to numpy.ndarray
+            The keywords to call that solver with: "x0", "lbx", "ubx", "lbg" and "ubg".
+        """
         return self.symbolic(), {
             "x0": self.x0,
             "lbx": self.lb,
@@ -76,14 +111,49 @@ class NLP(ScaledNLP):
         }
 
     def write_nl(self, path: PathLike) -> None:
-        """Write an AMPL .nl file, with .row and .col files of names beside it."""
+        """Write an AMPL .nl file, with .row and .col files of names beside it.
+
+        The variables keep their order, so a solver's vector can go straight to `solution`. A
+        maximised objective is declared as such in the file, and is not negated.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. Its name must end in ".nl".
+
+        Raises
+        ------
+        ProblemError
+            If the name has another ending, or the NLP is too large for the file or holds something
+            that the format cannot express, such as CVODES.
+        """
         write_nl(self, path)
 
     def solution(self, x: Any, *, throw: bool = True) -> Solution:
         """Check another solver's vector, and return it as a `Solution`.
 
-        Simulation shows only that it is feasible. To see if it is optimal, IPOPT starts from it,
-        and must find nothing better. That run also supplies the costates and shadow prices.
+        Simulation shows only that the vector is feasible. To see if it is optimal, IPOPT starts
+        from it, and must find nothing better. That run also supplies the costates and the shadow
+        prices.
+
+        Parameters
+        ----------
+        x : array_like
+            The `n` scaled variables, in the order of `variable_names`.
+        throw : bool, default True
+            If false, a result that is not verified is returned instead of raised in a `SolveError`.
+
+        Returns
+        -------
+        Solution
+            The path that `x` stands for, in your units, with the findings of the check.
+
+        Raises
+        ------
+        ProblemError
+            If `x` is not `n` finite numbers.
+        SolveError
+            If `x` is not a verified optimum and `throw` is true.
         """
         vector = finite_array(x, "The solver's vector").ravel()
         if vector.size != self.n:
@@ -132,9 +202,44 @@ def transcribe(
     parameters: Mapping[str, Any] | None = None,
     warm_start: Result | None = None,
 ) -> NLP:
-    """The NLP of a problem, scaled by and starting from `warm_start` or else a simulation.
+    """Build a problem's NLP on one mesh, to hand to another solver.
 
-    A method with no `intervals` gives the coarse mesh that `solve` would begin with.
+    Parameters
+    ----------
+    problem : Problem
+        The problem to transcribe.
+    method : LGR or MultipleShooting, optional
+        The transcription, by default `LGR()`. Without `intervals`, it gives the coarse mesh that
+        `solve` would begin with, and nothing refines that mesh.
+    parameters : mapping of str to float or sequence of float, optional
+        Values that replace the defaults of the named parameters, in this call only.
+    warm_start : Solution, Simulation or WarmStart, optional
+        The result that sets the starting point and the scales. By default, a simulation of constant
+        controls does.
+
+    Returns
+    -------
+    NLP
+        The scaled NLP. Its `solution` method checks a solver's answer and converts it back.
+
+    Raises
+    ------
+    ProblemError
+        If the problem is incomplete, an argument is not valid, or the mesh is too large.
+
+    Examples
+    --------
+    >>> import casadi
+    >>> p = ok.Problem("regulator", horizon=1)
+    >>> x, u = p.state("x", initial=1), p.control("u")
+    >>> p.ode(x, u)
+    >>> p.minimize(running=x**2 + u**2)
+    >>> nlp = ok.transcribe(p, ok.LGR(intervals=5))
+    >>> problem, arguments = nlp.to_casadi()
+    >>> quiet = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
+    >>> answer = casadi.nlpsol("solver", "ipopt", problem, quiet)(**arguments)
+    >>> round(nlp.solution(answer["x"]).objective, 4)
+    0.7616
     """
     with ONE_AT_A_TIME:
         return NLP(

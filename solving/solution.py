@@ -17,10 +17,59 @@ from .summary import summary
 
 
 class Solution(SolutionData):
-    """A result of optimisation. It is a checked local optimum if and only if it is `verified`.
+    """The result of `solve`. It is a checked local optimum if and only if it is `verified`.
 
-    `iterations`, `evaluations` and `history` cover every NLP solve in `attempts`. `options` are
-    those of the first, which takes the start; `size` and `method` are those of the last.
+    `s[name]` gives any state, control, algebraic state, table or output as a function of time.
+    `costate`, `table`, `to_csv`, `plot` and `load_into` work as they do on a `Simulation`.
+
+    Attributes
+    ----------
+    objective : float
+        The objective, in your units and with your sign.
+    verified : bool
+        Whether the solver converged and an independent simulation confirmed the result.
+    status, message : str
+        How the solve ended: a short label such as "verified", and an explanation.
+    check : Check
+        What the simulation found. Its `errors` and `tolerances` are dictionaries by kind of error.
+    warnings : list of str
+        What to know before relying on the result. `solve` also issues each as an `OcpkitWarning`.
+    conflicts : list of str
+        For an infeasible problem, the limits that could not be met together.
+    budgets : dict of str to BudgetUse
+        The spending, the limits and the shadow prices of each budget.
+    variables, parameters : dict
+        The values of the static variables and of the parameters, by name.
+    start_time, final_time : float
+        The ends of the horizon.
+    sensitivities : dict
+        The derivative of the optimal objective with respect to each parameter. It is NaN where
+        there is none, and for a parameter that moves a jump in time alone.
+    switches : dict of str to list of float
+        The times at which each control passes from one bound to the other. It is empty unless the
+        result is verified.
+    attempts : list of Attempt
+        Each NLP solve's `reason`, `intervals`, `status`, `iterations`, `objective` and `seconds`.
+    iterations : int
+        The solver's iterations, summed over `attempts`.
+    evaluations : dict of str to int
+        The evaluations of "functions", "jacobians" and "hessians", summed over `attempts`.
+    history : numpy.ndarray
+        A row for each iterate of `attempts`: the objective, and the primal and dual infeasibility.
+    seconds : float
+        The wall-clock time of the whole solve.
+    timings : dict of str to float
+        The seconds spent on "build", "solve" and "check".
+    method : dict
+        The name and settings of the transcription that gave this result.
+    mesh : numpy.ndarray
+        Its mesh points, in your unit of time.
+    size : dict of str to int
+        Its NLP's numbers of "intervals", "variables", "constraints" and Jacobian "nonzeros".
+    solver, binding : str
+        The NLP solver, and the interface through which it ran.
+    options : dict
+        The solver's options in the first NLP solve.
     """
 
     @property
@@ -34,15 +83,63 @@ class Solution(SolutionData):
         return self.named("parameter", self.flat_gradient())
 
     def hamiltonian(self, t: Any) -> Any:
-        """The running objective, plus costates times rates, less shadow prices times spending."""
+        """Evaluate the Hamiltonian along the solution.
+
+        It is the running objective, plus the costates times the states' rates, less the shadow
+        prices times the rates of spending.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times within the horizon.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The Hamiltonian at each time, in units of the objective per unit of time.
+        """
         return Signal(self.optimality.select(slice(0, 1)), *self.horizon)(t)
 
     def pontryagin_residual(self, t: Any) -> Any:
-        """How much a better choice of the controls at `t` would improve the Hamiltonian."""
+        """Estimate how much a better choice of the controls would improve the Hamiltonian.
+
+        The minimum principle makes this zero at an optimum. The estimate comes from the slope and
+        curvature of the Hamiltonian in each control, and leaves out held controls.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times within the horizon.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The improvement at each time, in the Hamiltonian's unit. It is never negative.
+        """
         return Signal(self.optimality.select(slice(1, 2)).clipped(0, np.inf), *self.horizon)(t)
 
     def switching_function(self, name: str) -> Signal:
-        """The derivative of the Hamiltonian with respect to a control that is not held."""
+        """Give the derivative of the Hamiltonian with respect to a control.
+
+        At an optimum it is zero where the control is off its bounds, and its sign says which bound
+        a bang-bang control is on. It includes the terms of active path constraints. A held control
+        has no condition at a single instant, so its switching function is zero throughout.
+
+        Parameters
+        ----------
+        name : str
+            The name of a control, or of one entry such as "u[2]".
+
+        Returns
+        -------
+        Signal
+            A function of time.
+
+        Raises
+        ------
+        ProblemError
+            If `name` is not a control.
+        """
         slot = self.layout.find(name)
         if slot.kind != "control":
             raise ProblemError(f"'{name}' is not a control, so it has no switching function.")
@@ -57,7 +154,13 @@ class Solution(SolutionData):
         return result_figure(self, *other, "" if self.verified else ", NOT VERIFIED", shown)
 
     def save(self, path: PathLike) -> None:
-        """Write everything as JSON, for `ocpkit.load`."""
+        """Write the whole solution as JSON, for `ocpkit.load`.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. A file of that name is replaced.
+        """
         storage.save(self, path)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -74,12 +177,48 @@ class Solution(SolutionData):
 
 
 def load(path: PathLike) -> Solution:
-    """Read a solution that `Solution.save` wrote."""
+    """Read a solution that `Solution.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The JSON file, of at most 512 MiB.
+
+    Returns
+    -------
+    Solution
+        The saved result, which can be evaluated, plotted and used as a warm start. The file holds
+        no equations, so its plots lack the uncontrolled run.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is too large or damaged, is not a saved solution, or has another
+        format version.
+
+    Examples
+    --------
+    >>> p = ok.Problem("regulator", horizon=1)
+    >>> x, u = p.state("x", initial=1), p.control("u")
+    >>> p.ode(x, u)
+    >>> p.minimize(running=x**2 + u**2)
+    >>> ok.solve(p).save("regulator.json")
+    >>> round(ok.load("regulator.json").objective, 4)
+    0.7616
+    """
     return storage.load(path, Solution)
 
 
 class SolveError(OcpkitError, RuntimeError):
-    """A solve with no verified result. `solution` holds what it did reach."""
+    """A solve ended without a verified optimum.
+
+    The message says why. With `throw=False`, `solve` returns the solution instead of raising this.
+
+    Attributes
+    ----------
+    solution : Solution
+        What was reached. Its `status`, `check`, `conflicts` and `attempts` help to find the cause.
+    """
 
     def __init__(self, message: str, solution: Solution) -> None:
         super().__init__(message)
@@ -90,7 +229,15 @@ class SolveError(OcpkitError, RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a solve. `solution` holds the last iterate."""
+    """Ctrl-C stopped a solve.
+
+    It is a `KeyboardInterrupt`, so `except Exception` does not catch it.
+
+    Attributes
+    ----------
+    solution : Solution
+        The last iterate, which can be saved or used as a warm start.
+    """
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.message)

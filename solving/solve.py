@@ -41,13 +41,64 @@ def solve(
 ) -> Solution:
     """Find a local optimum, and check it by an independent simulation.
 
-    `method` is `LGR()`, the default, or `MultipleShooting()`. `warm_start` is any earlier result.
-    `parameters` changes parameter values, and `options` the solver's options. `binding` is
-    "cyipopt" or "casadi"; by default the first that is there. `time_limit` is in seconds.
-    `progress` is called after each NLP solve.
+    Parameters
+    ----------
+    problem : Problem
+        The problem to solve.
+    method : LGR or MultipleShooting, optional
+        The transcription and its mesh. The default is `LGR()`, which refines its own mesh.
+    warm_start : Solution, Simulation or WarmStart, optional
+        An earlier result to start from. By default, the start is a simulation of constant controls.
+    parameters : mapping of str to float or sequence of float, optional
+        Values that replace the defaults of the named parameters, in this call only.
+    options : mapping of str to value, optional
+        Options of the NLP solver, which override ocpkit's. If a limit that you set here is reached,
+        such as IPOPT's `max_iter`, the whole solve ends.
+    throw : bool, default True
+        If false, a result that is not verified is returned instead of raised in a `SolveError`.
+    time_limit : float, optional
+        Seconds of wall-clock time after which to stop. The result is then not verified: it is the
+        best one that had converged, or else the last iterate.
+    solver : {"ipopt", "sleqp", "uno", "sqpmethod"}, default "ipopt"
+        The NLP solver. All but IPOPT run through CasADi only.
+    binding : {"cyipopt", "casadi"}, optional
+        The interface to the solver. The default is cyipopt if it can be used, and else CasADi.
+    progress : callable, optional
+        Called after each NLP solve with its record, which has the attributes `reason`, `intervals`,
+        `status`, `iterations`, `objective` and `seconds`.
 
-    Raises `SolveError` if there is no verified optimum, unless `throw` is false, and `Interrupted`
-    on Ctrl-C. Both carry a result: after a time limit, the best one that had converged.
+    Returns
+    -------
+    Solution
+        The optimum, with its costates, its shadow prices and the findings of the check.
+
+    Raises
+    ------
+    ProblemError
+        If the problem is incomplete, an argument is not valid, or the mesh is too large.
+    SolveError
+        If there is no verified optimum and `throw` is true. Its `solution` is what was reached.
+    Interrupted
+        On Ctrl-C, whatever `throw` is. Its `solution` is the last iterate.
+
+    Warns
+    -----
+    OcpkitWarning
+        For each entry of the solution's `warnings`, such as a control that chatters.
+
+    Notes
+    -----
+    Solves in different threads take turns. Use processes, or a study, to run several at once.
+
+    Examples
+    --------
+    >>> p = ok.Problem("regulator", horizon=1)
+    >>> x, u = p.state("x", initial=1), p.control("u")
+    >>> p.ode(x, u)
+    >>> p.minimize(running=x**2 + u**2)
+    >>> s = ok.solve(p)
+    >>> s.verified, round(s.objective, 4)
+    (True, 0.7616)
     """
     limit = None if time_limit is None else positive_number(time_limit, "time_limit")
     with ONE_AT_A_TIME, (deadline := Deadline(limit)).catching_interrupts():

@@ -27,34 +27,93 @@ _KEPT = 4
 
 
 class Transcript(ABC):
-    """A model on one mesh: its NLP, and the way back from the NLP's vectors."""
+    """A model on one mesh: its NLP, and the way back from the NLP's vectors.
+
+    A subclass declares its variables and rows on an `Assembly`, sets the two attributes, and
+    implements `read`. Time is normalised to [0, 1], and nothing is scaled: ocpkit derives the
+    bounds, the scales and the starting point from the role and time of each variable and row.
+
+    A transcript is cached and used again at other parameter values, so it must not store any.
+
+    Attributes
+    ----------
+    mesh : Mesh
+        The mesh that it was built on.
+    program : Program
+        The NLP, which is `Program(assembly)`. Its row 0 is the objective, signed for minimisation.
+    """
 
     mesh: Mesh
     program: Program
 
     @abstractmethod
     def read(self, instance: Instance, x: Array, multipliers: Array) -> Rollout:
-        """The path and the integrals that unscaled variables and multipliers stand for."""
+        """Convert the NLP's vectors to functions of normalised time.
+
+        Parameters
+        ----------
+        instance : Instance
+            The model with the parameter values of this solve.
+        x : numpy.ndarray
+            The unscaled variables. They may be an iterate that has not converged.
+        multipliers : numpy.ndarray
+            The unscaled multiplier of each row of `program`, the objective's first.
+
+        Returns
+        -------
+        Rollout
+            The path, with its costates and `prices`; and, for each piece of its states, the
+            integrals of the running cost and of each rate of spending. The check compares these
+            with a simulation, so they must be the NLP's own values and not more accurate ones.
+        """
 
     def sketch(self, instance: Instance, x: Array, multipliers: Array) -> Rollout:
         """As `read`, but it may be rough between the nodes if that saves much time."""
         return self.read(instance, x, multipliers)
 
     def defect_multipliers(self, costates: Piecewise) -> Array:
-        """The multipliers of the defect rows that stand for `costates`."""
+        """Convert `costates` to the multipliers of the defect rows, for a warm start.
+
+        By default, each multiplier is minus the costate at its row's time. Override this if `read`
+        relates them in another way. The result is flat, in the order of the rows.
+        """
         rows = self.program.rows
         at = rows.tau[rows.of(Role.DEFECT)][:: costates.columns]
         return -costates(at).ravel()
 
     def prices(self, multipliers: Array) -> Array:
+        """Pick the multipliers of the budget rows out of those of all rows."""
         return multipliers[self.program.rows.of(Role.BUDGET)]
 
 
 @dataclass(frozen=True)
 class Method(ABC):
-    """A way to transcribe. Without `intervals`, its mesh is refined until `tolerance` is met.
+    """The base class of transcriptions: their settings, and how they build and refine a mesh.
 
-    With `presolve`, a cold start on a large fixed mesh takes its first steps on a much coarser one.
+    A subclass is a frozen dataclass, because a method is part of a cache key. Its fields are single
+    numbers, strings or None, because they are saved with a solution. It sets `name`, and implements
+    `order`, `assemble`, `refine` and `nonzeros`. It may override `rings`, `steadier` and
+    `stable_parts`. Scaling, solving, estimating errors and checking are then done for it. An entry
+    in `registry.METHODS` makes it available to the command line and to study files.
+
+    Parameters
+    ----------
+    intervals : int, optional
+        The number of intervals of a fixed mesh, at most 20,000. Holds, periods, tables' rows and
+        switches in time are always mesh points, and may add to the count. By default, the mesh is
+        refined until `tolerance` is met.
+    tolerance : float, default 1e-6
+        The relative error at which refinement ends, from 1e-12 to below 0.1. A value above 1e-4
+        also loosens the check of the result.
+    presolve : bool, default True
+        Whether a cold start on a large fixed mesh first solves roughly on a much coarser one.
+
+    Attributes
+    ----------
+    name : str
+        A class attribute that identifies the method in results, study files and the command line.
+    coarse : int
+        A class attribute: about how many intervals an adaptive mesh begins with.
     """
 
     name: ClassVar[str]
@@ -74,19 +133,53 @@ class Method(ABC):
     @property
     @abstractmethod
     def order(self) -> int:
-        """The order of each interval of the first mesh."""
+        """The order of each interval of the first mesh.
+
+        The method decides what it means: a degree for collocation, a number of steps for shooting.
+        """
 
     @abstractmethod
     def assemble(self, instance: Instance, mesh: Mesh) -> Transcript:
-        """Build the NLP on `mesh`."""
+        """Build the NLP on a mesh.
+
+        Parameters
+        ----------
+        instance : Instance
+            The problem to transcribe. The result is cached by model, so it may depend on
+            `instance.model` and `instance.limits_path`, but not on the parameter values.
+        mesh : Mesh
+            The intervals of normalised time, each with its order.
+
+        Returns
+        -------
+        Transcript
+            The NLP, and the way back from its vectors.
+        """
 
     @abstractmethod
     def refine(self, mesh: Mesh, shortfall: Shortfall) -> Mesh:
-        """A mesh that should make up the shortfall."""
+        """Choose the next mesh of an adaptive solve.
+
+        Parameters
+        ----------
+        mesh : Mesh
+            The mesh of the last solve.
+        shortfall : Shortfall
+            Each interval's errors as multiples of the tolerance, and the controls' junctions.
+
+        Returns
+        -------
+        Mesh
+            A mesh that should meet the tolerance. It must keep the points of `mesh`, as
+            `Mesh.split` does, because they include the ends of holds and periods.
+        """
 
     @abstractmethod
     def nonzeros(self, model: Model, mesh: Mesh) -> int:
-        """Roughly how many derivative values the NLP on `mesh` holds."""
+        """Estimate how many derivative values the NLP on `mesh` holds, without building it.
+
+        This decides whether a mesh is refused as too large, and whether it is worth a presolve.
+        """
 
     @property
     def rings(self) -> bool:
@@ -94,14 +187,23 @@ class Method(ABC):
         return False
 
     def steadier(self) -> Method | None:
-        """A variant that gives up accuracy or speed to cope with harder problems, if any."""
+        """Give a variant that trades accuracy or speed for robustness, or None if there is none.
+
+        A solve turns to it after a failure. If `rings` is true, an adaptive solve also starts with
+        it when a control enters the Hamiltonian linearly.
+        """
         return None
 
     def stable_parts(self, mesh: Mesh, decay: Array) -> Index:
-        """Into how many parts each interval must be split to be stable at its rate of `decay`."""
+        """Count the parts that each interval must be split into for the integration to be stable.
+
+        `decay` is the fastest rate of decay on each interval, per unit of normalised time. The
+        default, one part each, suits an implicit method.
+        """
         return np.ones(len(mesh), dtype=np.intp)
 
     def first_mesh(self, instance: Instance) -> Mesh:
+        """The fixed mesh if `intervals` is set, or else the coarse one to begin refining."""
         if self.intervals is not None:
             return Mesh.even(instance.grid, self.intervals, self.order)
         grid = merge_points(instance.grid, instance.fixed_features.stops)
@@ -109,9 +211,11 @@ class Method(ABC):
         return Mesh.even(grid, 1, self.order).split(np.maximum(parts, 1))
 
     def too_large(self, model: Model, mesh: Mesh) -> bool:
+        """Whether `mesh` exceeds `MAX_INTERVALS`, or its NLP would exceed `MAX_NONZEROS`."""
         return len(mesh) > MAX_INTERVALS or self.nonzeros(model, mesh) > MAX_NONZEROS
 
     def refuse_too_large(self, model: Model, mesh: Mesh) -> None:
+        """Raise `ProblemError` if `mesh` is `too_large`."""
         if self.too_large(model, mesh):
             raise ProblemError(
                 f"A mesh of {len(mesh):,} intervals gives about {self.nonzeros(model, mesh):,} "

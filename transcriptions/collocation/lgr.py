@@ -42,15 +42,51 @@ _FASTEST_DECAY, _SMOOTH, _SLOWEST_DECAY = 0.02, 0.35, 0.9
 
 @dataclass(frozen=True)
 class LGR(Method):
-    """Collocation of states of `degree`, and controls of one degree less, on each interval.
+    """Legendre-Gauss-Radau collocation, the default transcription.
 
-    The "radau" scheme collocates at Radau points that include the right end, which damps stiff
-    modes. The "gromov" scheme is that of Gromov, Bulla, Serea and Romero-Severson, "Numerical
-    optimal control for HIV prevention with dynamic budget allocation", section 4: its points
-    include the left end, and quadrature gives the next interval's start.
+    On each interval, the states are polynomials that satisfy the dynamics at the Radau points.
 
-    `control_degree` 1 or 0 makes the controls straight lines or constants on each interval. They
-    are then less accurate, but cannot oscillate between the nodes.
+    Parameters
+    ----------
+    intervals : int, optional
+        The number of intervals of a fixed mesh, at most 20,000. Holds, periods, tables' rows and
+        switches in time are always mesh points, and may add to the count. By default, the mesh is
+        refined until `tolerance` is met.
+    degree : int, default 4
+        The degree of the states' polynomials, from 1 to 40. Refinement may raise it, up to 8, on
+        intervals where the solution is smooth.
+    scheme : {"radau", "gromov"}, default "radau"
+        "radau" collocates at Radau points that include the right end, which damps stiff modes.
+        "gromov" is the scheme of [1]_: its points include the left end, and quadrature gives the
+        next interval's start.
+    tolerance : float, default 1e-6
+        The relative error at which refinement ends, from 1e-12 to below 0.1. A value above 1e-4
+        also loosens the check of the result.
+    presolve : bool, default True
+        Whether a cold start on a large fixed mesh first solves roughly on a much coarser one.
+    control_degree : {None, 0, 1}, optional
+        By default, the controls have one degree less than the states. 1 makes them straight lines
+        on each interval, and 0 constants: less accurate, but unable to oscillate between the nodes.
+        It must be below `degree`.
+
+    Raises
+    ------
+    ProblemError
+        If a setting is outside its range.
+
+    References
+    ----------
+    .. [1] Gromov, Bulla, Serea and Romero-Severson, "Numerical optimal control for HIV prevention
+       with dynamic budget allocation", section 4.
+
+    Examples
+    --------
+    >>> p = ok.Problem("regulator", horizon=1)
+    >>> x, u = p.state("x", initial=1), p.control("u")
+    >>> p.ode(x, u)
+    >>> p.minimize(running=x**2 + u**2)
+    >>> round(ok.solve(p, ok.LGR(intervals=5, degree=3)).objective, 4)
+    0.7616
     """
 
     name: ClassVar[str] = "lgr"

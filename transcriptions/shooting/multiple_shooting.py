@@ -42,11 +42,43 @@ _CVODES_SHARE, _TIGHTEST, _LOOSEST = 1e-4, 1e-13, 1e-10
 
 @dataclass(frozen=True)
 class MultipleShooting(Method):
-    """Each interval is integrated from its own starting state, under its own controls.
+    """Direct multiple shooting: each interval is integrated from its own starting state.
 
-    The `integrator` is "rk4", with `steps` steps an interval, or "cvodes" for stiff models.
-    Controls are straight lines that may jump between intervals, or constants if `control_degree`
-    is 0. Constraints are imposed at both ends and in the middle of each interval.
+    Equality constraints join each interval's end to the next one's start. Limits on the path are
+    imposed at both ends and in the middle of each interval.
+
+    Parameters
+    ----------
+    intervals : int, optional
+        The number of intervals of a fixed mesh, at most 20,000. Holds, periods, tables' rows and
+        switches in time are always mesh points, and may add to the count. By default, the mesh is
+        refined until `tolerance` is met.
+    steps : int, default 4
+        The Runge-Kutta steps on each interval, from 1 to 1,000. Refinement may raise it, up to 16.
+    integrator : {"rk4", "cvodes"}, default "rk4"
+        The classical Runge-Kutta method of order 4, or SUNDIALS CVODES. CVODES copes with stiff
+        models, but is much slower.
+    tolerance : float, default 1e-6
+        The relative error at which refinement ends, from 1e-12 to below 0.1. A value above 1e-4
+        also loosens the check of the result.
+    presolve : bool, default True
+        Whether a cold start on a large fixed mesh first solves roughly on a much coarser one.
+    control_degree : {0, 1}, default 1
+        1 makes the controls straight lines that may jump between intervals, and 0 constants.
+
+    Raises
+    ------
+    ProblemError
+        If a setting is outside its range.
+
+    Examples
+    --------
+    >>> p = ok.Problem("regulator", horizon=1)
+    >>> x, u = p.state("x", initial=1), p.control("u")
+    >>> p.ode(x, u)
+    >>> p.minimize(running=x**2 + u**2)
+    >>> round(ok.solve(p, ok.MultipleShooting(intervals=10)).objective, 4)
+    0.7616
     """
 
     name: ClassVar[str] = "shooting"
