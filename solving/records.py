@@ -57,7 +57,8 @@ class SolutionData(Result):
     attempts: list[Attempt]
     history: Array
     restart: Restart
-    #: Columns: the Hamiltonian, the residual of the minimum principle, and each control's slope.
+    #: Columns: the Hamiltonian, the residual of the minimum principle, and each control's
+    #: switching function.
     optimality: Piecewise
     #: The derivatives by parameter, or a function that computes them when first asked.
     gradient: Array | Callable[[], Array]

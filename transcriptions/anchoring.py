@@ -42,7 +42,8 @@ def with_features(instance: Instance, mesh: Mesh, statics: Array) -> Mesh:
     jumps = instance.moving_jumps(statics)[0]
     if not len(jumps):
         return mesh
-    # A node is only a hair from its interval's end, so a point near a jump has to give way to it.
+    # A node lies only `HAIR` inside its interval, so a mesh point that is very near a jump could
+    # put it on the wrong side. The jump's own time replaces such a point.
     apart = np.abs(mesh.points[:, None] - jumps).min(axis=1) > NARROWEST
     points = merge_points(mesh.points[apart], jumps)
     return Mesh(points, mesh.orders[locate(mesh.points, midpoints(points))])

@@ -26,18 +26,18 @@ _MOST_RAISED = 10
 _PIECES = 32
 #: A guess needs little accuracy.
 _RTOL = 1e-5
-#: A control that can go either way is at (effort - neutral) times the gain, in nominal values. The
-#: default effort of 0.5 so puts it 1% off rest, and the extremes about 2 to either side.
+#: A control that can go either way is moved from rest by (effort - _NEUTRAL) * _TWO_WAY_GAIN times
+#: its nominal value. That is 0.01 times at the default effort of 0.5, and about 2 at effort 0 or 1.
 _NEUTRAL, _TWO_WAY_GAIN = 0.4975, 4
 #: A simulation whose states are this many times larger than expected has run away.
 _RUNAWAY = 1e3
-#: Of the factors that miss a limit by no more than this share beyond the least, the mildest is
-#: taken.
+#: Factors whose breach of a limit is within this share of the least breach are equally good. Of
+#: those, the one nearest to 1 is taken.
 _AS_GOOD = 1e-3
 
 
 class InitialGuesses:
-    """Makes paths to start from. `nominal` holds the expected size of each variable of a node."""
+    """Makes paths to start from. `nominal` holds the expected magnitude of a node's variables."""
 
     def __init__(self, instance: Instance) -> None:
         self.instance, self._dynamics = instance, instance.model.derived(Dynamics)
@@ -49,7 +49,7 @@ class InitialGuesses:
         self.failure = ""
 
     def controls(self, effort: float = 0.5) -> Array:
-        """Constant controls: `effort` times their reach from rest, then fitted to the limits.
+        """Constant controls, `effort` times their nominal values from rest, fitted to the limits.
 
         A budget is usually there to be spent, so they are raised towards that share of its limit.
         """

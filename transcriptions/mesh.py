@@ -15,9 +15,12 @@ NARROWEST = 1e-9
 MOST_PARTS = 6
 #: An interval this narrow is not split again.
 _TOO_NARROW = 8 * NARROWEST
-#: A junction gets a cut if it is this share of its interval from both ends. Only one that is the
-#: second share inside explains the interval's error, so that no other refinement is needed there.
-_WORTH_A_CUT, _EXPLAINS = 2e-3, 0.05
+#: An interval is cut at a junction only if that is more than this share of its width from both
+#: ends, so that no sliver is made.
+_WORTH_A_CUT = 2e-3
+#: A junction more than this share of the width from both ends is taken to cause the interval's
+#: error, so the cut is the only refinement made there.
+_EXPLAINS = 0.05
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,7 +102,7 @@ def build(
     named: Mapping[str, Any],
     **hooks: Any,
 ) -> ca.Function:
-    """`named` are the user's own options, to quote if one is refused."""
+    """Make the CasADi solver. `named` are the user's own options, to quote if one is refused."""
     own = {"ipopt": {**options, **_NO_SECOND_CHECK}} if solver == "ipopt" else options
     try:
         with stdout_diverted(), redirect_stdout(io.StringIO()):

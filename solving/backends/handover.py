@@ -1,4 +1,4 @@
-"""From a guess to IPOPT's first iterate, and the options that keep that iterate's worth.
+"""From a guess to IPOPT's first iterate, and the options that keep IPOPT near that iterate.
 
 By default IPOPT pushes a start far from its bounds and opens with a large barrier parameter, which
 suits a poor guess and throws a good one away.
@@ -19,17 +19,20 @@ from .run import Iterate
 
 Start = tuple[Iterate, dict[str, Any]]
 
-#: A limit that has moved by this share of its size changes which bounds are active.
+#: A limit that has moved by this share of its scale changes which bounds are active.
 _MOVED = 1e-2
 #: On a restart, the mean error of the multipliers counts this many times as a move of the problem.
 #: A change of parameters shows in only a few of them.
 _DUAL_WEIGHT = 20
 #: Costates that leave a mean scaled gradient above this are checked against an adjoint pass.
 _BAD_COSTATES = 0.1
-#: In scaled units: a path constraint binds within the first of these, a budget or an end condition
-#: is active within the second, and a bound may take a multiplier within the third.
-_BINDING, _ACTIVE, _NEAR = 1e-6, 1e-3, 0.1
-#: A scaled multiplier below this is the barrier's residue, and presses on nothing.
+#: A path constraint binds if it is this near its limit, in scaled units.
+_BINDING = 1e-6
+#: A budget or an end condition is active if it is this near its limit, in scaled units.
+_ACTIVE = 1e-3
+#: A bound may take a multiplier if its variable is this near it, in scaled units.
+_NEAR = 0.1
+#: A scaled multiplier below this is left over from the barrier, and shows no active limit.
 _PRESSING = 1e-3
 #: The start is pushed from its bounds by this share of its mean error, within these limits. The
 #: largest is IPOPT's own default for a cold start.
@@ -86,7 +89,7 @@ def warm(nlp: ScaledNLP, guess: Trajectory) -> Start:
 
 
 def _with_bounds(nlp: ScaledNLP, rows: Array) -> Iterate:
-    """Whatever still pulls a variable towards a nearby bound is that bound's multiplier."""
+    """Give each nearby bound the multiplier that cancels the remaining gradient towards it."""
     pull = -nlp.lagrangian_gradient(nlp.x0, rows)
     room = np.where(pull > 0, nlp.ub - nlp.x0, nlp.x0 - nlp.lb)
     return Iterate(nlp.x0, rows, np.where(room < _NEAR, pull, 0.0))
@@ -100,7 +103,7 @@ def _dual_error(nlp: ScaledNLP, iterate: Iterate) -> float:
 
 
 def _conflict(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
-    """How far each value is beyond its limits, or short of one that its multiplier presses on."""
+    """How far each value is beyond its limits, or from one that its multiplier says is active."""
     room = np.where(multipliers > 0, upper - values, values - lower)
     inactive = np.minimum(np.abs(multipliers), room) * (np.abs(multipliers) > _PRESSING)
     return np.nan_to_num(

@@ -46,7 +46,7 @@ def without_inactive(
     )
 
     def linearised(x: Array) -> tuple[Any, Any]:
-        """The budgets' slopes, and for each a smooth move that leaves no bound."""
+        """The budgets' slopes, and for each a smooth move that stays within the bounds."""
         slopes = csr_array((nlp.jacobian(x), (rows, columns)), shape=(nlp.m, nlp.n))[own]
         room = np.minimum(np.minimum(x - nlp.lb, nlp.ub - x), 1)
         return slopes, slopes @ diags_array(np.nan_to_num(room / abs(slopes).sum(axis=0), posinf=0))

@@ -20,7 +20,8 @@ from ..nlp.dynamics import Dynamics
 
 #: On intervals below this share of the horizon, the shape of a control hardly affects the states.
 _NARROW = 1e-3
-#: The shares of its slope, and of its higher terms, that a polynomial may keep, in order of choice.
+#: The ways to damp a polynomial, mildest first. Each row gives the share of its slope that it
+#: keeps, and the share of its higher terms.
 _KEPT = np.array([[1, 1], [1, 0.5], [1, 0], [0.5, 0], [0, 0]])
 _UNIT = lobatto(15)
 

@@ -34,10 +34,11 @@ _SCHEMES = ("radau", "gromov")
 #: The logarithm of about 2: refinement aims at half the tolerance, so that one round is usually
 #: enough.
 _MARGIN = 0.7
-#: If the Legendre coefficients fall by a factor r a degree, a higher degree reduces the error by r
-#: each. That beats splitting where r is below the middle value, and r is believed between the outer
-#: two.
-_FASTEST_DECAY, _SMOOTH, _SLOWEST_DECAY = 0.02, 0.35, 0.9
+#: If each Legendre coefficient is r times the one before, each added degree multiplies the error by
+#: r. Raising the degree is better than splitting the interval where r is below this.
+_SMOOTH = 0.35
+#: The estimate of r comes from few coefficients, so it is clipped to this range.
+_FASTEST_DECAY, _SLOWEST_DECAY = 0.02, 0.9
 
 
 @dataclass(frozen=True)
@@ -276,7 +277,7 @@ class _Collocation(Transcript):
         return Rollout(damped(instance, path), integrals)
 
     def _through_nodes(self, values: Array) -> Piecewise:
-        """Polynomials through the collocated nodes alone, so that no end is taken for optimised."""
+        """Polynomials through the collocated nodes alone, as only their values were optimised."""
         coefficients = np.zeros((len(self.mesh), self.mesh.orders.max(), values.shape[1]))
         for rule, intervals, owned in self._groups():
             coefficients[intervals, : rule.degree] = fit(

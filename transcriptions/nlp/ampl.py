@@ -16,7 +16,7 @@ from .names import names
 from .scaled import ScaledNLP
 
 MAX_OPERATIONS = 20_000_000
-#: Readers recurse, so a deeper expression is cut by a defined variable.
+#: Readers of .nl files recurse, so an expression deeper than this is split by a defined variable.
 _DEEPEST = 40
 
 _CODES = {
@@ -38,8 +38,10 @@ _FORMS = {
 
 
 class _Graph:
-    """Expressions as prefix text. One that is used twice becomes a defined variable, without which
-    the text of a few Runge-Kutta steps would be astronomically long.
+    """Expressions as prefix text.
+
+    An expression that is used twice becomes a defined variable. Without that, the text of a few
+    Runge-Kutta steps would be astronomically long.
     """
 
     def __init__(self, tape: Tape, count: int) -> None:
@@ -114,7 +116,9 @@ def _expanded(nlp: ScaledNLP) -> Tape:
 
 
 def _lines(nlp: ScaledNLP, longest: tuple[int, int]) -> Iterator[str]:
-    """Every variable and row is declared nonlinear. The format then needs no reordering, and a
+    """The lines of the .nl file.
+
+    Every variable and row is declared nonlinear. The format then needs no reordering, and a
     solver's vector is in the NLP's own order.
     """
     n, m = nlp.n, nlp.m

@@ -78,7 +78,7 @@ class Dynamics:
 
     @cached_property
     def ends(self) -> Smooth:
-        """The terminal cost and the boundary constraints, of `model.ends` but the parameters."""
+        """The terminal cost and boundary constraints: `model.ends`, with its variables stacked."""
         model = self.model
         output = stack([model.terminal, model.boundary.body])
         return Smooth(stack(model.ends[:-1]), ca.SX(0, 1), model.p, output)

@@ -34,7 +34,7 @@ def names(model: Model, tags: Tags) -> list[str]:
         ],
         Role.TIE: [f"extrapolation.{name}" for name in model.names["control"]],
     }
-    # The .row and .col files have a name a line.
+    # The .row and .col files have one name on each line, so a name cannot hold a line break.
     stems = [
         " ".join(tables[Role(role)][column].split())
         for role, column in zip(tags.role, tags.column, strict=True)

@@ -18,7 +18,7 @@ from .assembly import Role, Tags
 from .dynamics import Dynamics
 from .elements import Pattern
 
-#: A state that the dynamics keep non-negative may dip below zero by this share of its size while
+#: A state that the dynamics keep non-negative may dip below zero by this share of its scale while
 #: the solver iterates. A bound at zero itself is degenerate wherever the state rests there; this
 #: one is never active at a solution, yet rules out the optima with negative populations.
 UNDERSHOOT = 0.5
@@ -128,7 +128,7 @@ class ScaledNLP:
         return {"x": x, "f": rows[0], "g": rows[1:]}
 
     def unscale(self, x: Array, multipliers: Array, bounds: Array) -> Point:
-        # Bindings differ on the multipliers of fixed variables, which stationarity gives anyway.
+        # Bindings differ on the multipliers of fixed variables, so those come from stationarity.
         bounds = np.where(self.lb == self.ub, -self.lagrangian_gradient(x, multipliers), bounds)
         # A row with no gradient, such as 0 >= 0 outside a window, can take any multiplier at all.
         felt = sum_by(self.program.jacobian_pattern[0], self._derivatives(x) != 0, self.m + 1) > 0

@@ -1,4 +1,4 @@
-"""The natural size of each control at each time, where that is far below its size elsewhere.
+"""The natural magnitude of each control at each time, where that is far below its usual scale.
 
 A control that is a share of a falling state, as in u <= x, falls with it by orders of magnitude.
 One scale for the whole horizon would leave its late values to the solver's rounding.
@@ -12,9 +12,9 @@ from ...formulations.instance import Instance
 from ...support.arrays import Array
 from ..nlp.dynamics import Dynamics
 
-#: The shares of its size at which a control's effect on the running cost is tried.
+#: The shares of its scale at which a control's effect on the running cost is tried.
 _SHARES = 10.0 ** -np.arange(16)
-#: A size is far from another if they differ by this factor.
+#: One magnitude is far from another if they differ by this factor.
 FAR = 1e3
 #: The states are moved by this share of their scales, to see whether they are noise.
 _NUDGE = 0.1
@@ -29,10 +29,10 @@ def natural_controls(
     slopes: Array,
     steep: bool,
 ) -> Array:
-    """Each control's natural size on each interval, or infinity unless it is far below its largest.
+    """Each control's natural magnitude by interval; infinity unless it is far below its largest.
 
-    The natural size is the least value that uses up a path constraint, or that doubles the running
-    cost from what it is with the controls at rest.
+    The natural magnitude is the least value that uses up a path constraint, or that doubles the
+    running cost from what it is with the controls at rest.
 
     `nodes` (intervals, times, variables) are at times `tau`, and have `scales` on each interval.
     `slopes` are the magnitudes of the Jacobian's non-zeros there. The running cost is searched only
@@ -64,7 +64,8 @@ def natural_controls(
 
     base, nudged = at_rest[:, 0, dynamics.rates.start], resting[:, 0].copy()
     nudged[:, dynamics.states] += scales[:, dynamics.states] * _NUDGE
-    # A cost that comes from states that are mere noise is no yardstick.
+    # If nudging the states multiplies the cost at rest many times, that cost is only their noise,
+    # and the value that doubles it means nothing.
     if steep and FAR * np.abs(base).mean() > np.nan_to_num(np.abs(cost(nudged))).mean():
         usual = np.maximum(np.abs(base), np.abs(base).mean())
         for k, column in enumerate(found.T, controls.start):

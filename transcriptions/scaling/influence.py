@@ -16,7 +16,7 @@ from ..nlp.dynamics import Dynamics
 NEGLIGIBLE = 3e-8
 #: Unless some state has less influence than this, every control counts in full.
 _WEAK = 1e-3
-#: A state is held back if decisions of their natural size would make it this many times larger.
+#: A state is held back if decisions at their nominal values would make it this many times larger.
 _HELD_BACK = 1e4
 
 
@@ -58,7 +58,7 @@ def influence(instance: Instance, slopes: Array, seen: Array, totals: Array) -> 
     effects = np.where(weights[rows] > 0, weights[rows] * shares, shares) * ~budget
     counts = np.ones(seen.shape[1])
     counts[controls] = np.bincount(columns, effects, len(counts))[controls]
-    # It counts for as much as anything that it shares a budget with.
+    # Controls that share a budget compete for it, so each takes the largest influence among them.
     for row in 2 * np.unique(rows[budget]).tolist():
         counts[columns[rows == row]] = counts[columns[rows == row]].max()
     return weights[:count], counts[controls]

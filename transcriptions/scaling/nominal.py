@@ -14,14 +14,14 @@ from .scales import first_positive
 #: The values at which each variable's effect is tried, and two arbitrary times at which to try it.
 _MAGNITUDES = 10.0 ** np.arange(-18, 18.1, 0.5)
 _TIMES = np.array([0.13, 0.61])
-#: For a free horizon's first guess, a bounded control is this far through its range, which is off
-#: the middle, where it may do nothing.
+#: To guess a free final time, each bounded control is put this far through its range. The middle
+#: is avoided because a control with symmetric bounds is zero there, and does nothing.
 _EFFORT = 0.7
-#: Stands for the size of a state that starts and ends at zero.
+#: Stands for the scale of a state that starts and ends at zero.
 _NO_SIZE = 1e300
 #: Stands for an effect of zero, which has no logarithm.
 _NO_EFFECT = 1e-9
-#: A control's size is traced back through at most this many states that start at zero.
+#: A control's nominal value is traced back through at most this many states that start at zero.
 _LONGEST_CHAIN = 4
 
 
@@ -57,7 +57,7 @@ def resting_point(instance: Instance) -> Array:
 
 @np.errstate(all="ignore")
 def _natural_duration(instance: Instance, rest: Array) -> float:
-    """The time in which the linearised dynamics move some state by its own size."""
+    """The time in which the linearised dynamics move some state by its own magnitude."""
     dynamics, count = instance.model.derived(Dynamics), instance.model.x.numel()
     duration, node = instance.duration(rest[dynamics.statics]), rest.copy()
     lower, upper = instance.bounds(instance.model.control_limits)
@@ -70,7 +70,7 @@ def _natural_duration(instance: Instance, rest: Array) -> float:
     distance = np.abs(np.clip(rest[:count], *instance.final) - rest[:count])
     scales = first_positive(distance, np.abs(rest[:count]), _NO_SIZE)
     times = []
-    for power in (1, 2, 3):  # Taylor's terms, each on its own
+    for power in (1, 2, 3):  # Each term of the Taylor series gives its own estimate.
         times += [
             (scales[k] / abs(term[k])) ** (1 / power) for k in range(count) if scales[k] < _NO_SIZE
         ]
@@ -90,11 +90,11 @@ def _largest_finite(*limits: Array) -> Array:
 
 @np.errstate(all="ignore")
 def nominal_values(instance: Instance, rest: Array) -> Array:
-    """The size of each of a node's variables.
+    """The nominal value of each of a node's variables: the magnitude to expect of it.
 
     A control's is the smallest value that makes a difference: that changes some state by its own
-    size over the horizon, doubles the running cost, or uses up a budget. States that start and end
-    at zero get theirs in the same way, from the states that they drive.
+    magnitude over the horizon, doubles the running cost, or uses up a budget. States that start and
+    end at zero get theirs in the same way, from the states that they drive.
     """
     model, dynamics = instance.model, instance.model.derived(Dynamics)
     count = model.x.numel()

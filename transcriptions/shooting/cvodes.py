@@ -25,8 +25,8 @@ _OPTIONS = {
 _UNITS = (1, 1e4, 1e30)
 #: The absolute tolerance is this share of the relative one.
 _ABSOLUTE = 1e-2
-#: A state that starts at zero has this share of the segment's largest variable as its unit, or this
-#: if all are zero.
+#: The unit of a state that starts at zero is `_ZERO_STATE` times the segment's largest variable, or
+#: `_TINY` if all of them are zero.
 _ZERO_STATE, _TINY = 1e-6, 1e-20
 
 
@@ -122,5 +122,6 @@ class Cvodes(Nodes):
         super().__init__(model.derived(_Integrated, tolerance), data)
 
     def run(self, name: str, *arguments: Array) -> Array:
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # pages, on a failure
+        # CVODES prints pages of messages when it fails.
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
             return super().run(name, *arguments)

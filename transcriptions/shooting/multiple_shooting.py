@@ -107,7 +107,7 @@ class MultipleShooting(Method):
         return int(mesh.orders.sum()) * size**2
 
     def refine(self, mesh: Mesh, shortfall: Shortfall) -> Mesh:
-        """Take more steps while most intervals need them; split for the rest, and for controls."""
+        """Add steps if most intervals need them, and split where states or controls still err."""
         cuts, cut = shortfall.cuts(mesh)
         finer = (2 * shortfall.dynamics) ** (1 / 4) * (shortfall.dynamics > 1)
         steps = int(mesh.orders[0])
@@ -200,7 +200,7 @@ class _Shooting(Transcript):
     def read(
         self, instance: Instance, x: Array, multipliers: Array, traced: bool = True
     ) -> Rollout:
-        """Unless they are `traced` through the segments, the states go straight."""
+        """The states are straight lines on each segment, unless they are `traced` through it."""
         local, prices = x[self._term.variables], self.prices(multipliers)
         dynamics = instance.model.derived(Dynamics)
         weights = dynamics.weights(prices, midpoints(self._breaks))
