@@ -44,8 +44,9 @@ class Result:
 
 
 def judged(name: str, seconds: float, objective: float, controls: Any, breaks: Any) -> Result:
-    """The one check that every answer goes through. Constant controls on 50 intervals are up to
-    1e-2 from the optimum, which is coarse, but not wrong.
+    """The one check that every answer goes through.
+
+    Constant controls on 50 intervals are up to 1e-2 from the optimum: coarse, but not wrong.
     """
     model = reference(name, ok.catalogue.entry(name).settings)
     with np.errstate(all="ignore"):

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from ..simulation.piecewise import Piecewise
 from ..simulation.rollout import Rollout
-from ..support.arrays import Array, locate
+from ..support.arrays import Array, locate, midpoints
 from ..transcriptions.initial_guess import InitialGuesses
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.assembly import Role
 from ..transcriptions.nlp.dynamics import Dynamics
 from ..transcriptions.nlp.scaled import Point, ScaledNLP
-from ..transcriptions.scaling.scales import Scales, measure_scales
+from ..transcriptions.scaling.measure import measure_scales
+from ..transcriptions.scaling.scales import Scales
 from .backends.run import Run
 from .refinement.estimate import Estimate, estimate
 from .verification.check import Check
@@ -75,7 +77,16 @@ class Candidate:
     @cached_property
     def rollout(self) -> Rollout:
         with np.errstate(all="ignore"):
-            return self.nlp.transcript.read(self.nlp.instance, self.point.x, self.point.rows)
+            rollout = self.nlp.transcript.read(self.nlp.instance, self.point.x, self.point.rows)
+        costates = rollout.path.costates
+        if costates is None or costates.degree > 0:
+            return rollout
+        # Under a costate that is constant on an interval, a constant control there looks optimal
+        # however coarse the mesh. So such costates are joined by straight lines.
+        breaks = costates.breaks
+        joined = [np.interp(breaks, midpoints(breaks), c) for c in costates.coefficients[:, 0].T]
+        lines = Piecewise.linear(breaks, np.column_stack(joined))
+        return replace(rollout, path=replace(rollout.path, costates=lines))
 
     def sketch(self) -> None:
         """Settle for a rough `rollout`, if reading it in full has not been paid for yet."""

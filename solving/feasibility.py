@@ -18,7 +18,7 @@ from ..simulation.trajectory import Trajectory
 from ..support.arrays import Array, locate, merge_points, midpoints
 from ..support.errors import SimulationError
 from ..transcriptions.nlp.dynamics import Dynamics
-from ..transcriptions.scaling.scales import measure_scales
+from ..transcriptions.scaling.measure import measure_scales
 from .backends.run import INFEASIBLE
 from .candidate import Candidate
 from .session import Session

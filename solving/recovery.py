@@ -16,7 +16,7 @@ from ..support.polynomials import gauss
 from ..transcriptions.mesh import NARROWEST
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.dynamics import Dynamics
-from ..transcriptions.scaling.scales import measure_scales
+from ..transcriptions.scaling.measure import measure_scales
 from .backends.run import INFEASIBLE
 from .candidate import Candidate
 from .feasibility import second_chances

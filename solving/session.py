@@ -19,7 +19,8 @@ from ..transcriptions.initial_guess import InitialGuesses
 from ..transcriptions.mesh import NARROWEST, Mesh
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.scaled import ScaledNLP
-from ..transcriptions.scaling.scales import Scales, measure_scales
+from ..transcriptions.scaling.measure import measure_scales
+from ..transcriptions.scaling.scales import Scales
 from .backends.handover import Start
 from .backends.inactive_controls import without_inactive
 from .backends.run import Iterate, Run

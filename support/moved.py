@@ -30,7 +30,10 @@ MOVED: dict[str, tuple[tuple[str, ...], dict[str, str]]] = {
     "transcriptions.lgr": (("transcriptions.collocation.lgr",), {}),
     "transcriptions.nlp": (("transcriptions.nlp.scaled",), {}),
     "transcriptions.program": (("transcriptions.nlp.program",), {}),
-    "transcriptions.scaling": (("transcriptions.scaling.scales",), {"Sizes": "Scales"}),
+    "transcriptions.scaling": (
+        ("transcriptions.scaling.scales", "transcriptions.scaling.measure"),
+        {"Sizes": "Scales"},
+    ),
     "transcriptions.shooting": (("transcriptions.shooting.multiple_shooting",), {}),
     "transcriptions.smooth": (("transcriptions.nlp.elements",), {}),
     "warmstarts.ce": (("warmstarts.cross_entropy.ce",), {}),

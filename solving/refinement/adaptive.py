@@ -21,7 +21,10 @@ from .junctions import junctions, sharpening
 MAX_ROUNDS = 14
 #: Once a result has passed, refinement ends after this many meshes that fail to halve its error.
 _MOST_STALLS = 4
-#: If it ends with the controls unsettled, the objective's drift over this many meshes counts.
+#: While the controls are refined, what is left to gain is taken to be at most this many times the
+#: objective's last move. That holds if each round removes a third of what is left, or more.
+_MOVES_LEFT = 2
+#: If refinement ends with unsettled controls, the objective's drift over this many meshes counts.
 _RECENT = 5
 #: The controls are held to this share of the tolerance, as their error is only estimated.
 _GAP_SHARE = 0.2
@@ -39,12 +42,6 @@ _FINER, _REMAINDER = 3, 1.2
 #: A result is badly scaled if its objective, or a control, was scaled by this many times its real
 #: size. The solver's tolerance is then no longer below the mesh's.
 _LOOSE_OBJECTIVE, _LOOSE_CONTROL = 100, 1e3
-#: It is also badly scaled if a control's influence has grown this many times, to more than this, as
-#: that control may have been fixed as inactive.
-_WOKEN, _LEAST_INFLUENCE = 1e3, 1e-6
-#: A result whose states are off by more than this between the nodes is no start for a finer mesh.
-#: Only its controls are kept.
-_USABLE = 0.1
 #: The estimate of the states' errors is about this many times too high, so the check is run once it
 #: is within this factor of the tolerance.
 _OVERESTIMATE = 3
@@ -114,13 +111,12 @@ def _badly_scaled(session: Session, candidate: Candidate) -> bool:
             nlp.scales.objective_scale > _LOOSE_OBJECTIVE * found.objective_scale
             or (used > _LOOSE_CONTROL * found.local_controls).any()
         )
-        woken = (found.effects > _WOKEN * nlp.scales.effects + _LEAST_INFLUENCE).any()
         tags = nlp.program.rows
         values = nlp.constraints(candidate.run.iterate.x)
         left = (
             np.abs(values - np.clip(values, nlp.cl, nlp.cu)) * (nlp.row_sizes / found.of(tags))[1:]
         )
-        return bool(loose or woken or candidate.outgrown or left.max() > session.method.tolerance)
+        return bool(loose or candidate.outgrown or left.max() > session.method.tolerance)
 
 
 def _advance(
@@ -128,15 +124,14 @@ def _advance(
 ) -> Candidate:
     """Solve on `mesh`, starting from the last result; if that fails, from its controls alone."""
     path = last.rollout.path
-    if last.estimate.within.max() < _USABLE:
-        nlp = session.build(last.method, mesh, path, rough=False)
-        with session.deadline.timing("build"):
-            start = handover.warm(nlp, path)
-        candidate = session.solve(
-            last.method, nlp, start, reason, {**BRIEFLY, **options}, refining=True
-        )
-        if candidate.run.converged:
-            return candidate
+    nlp = session.build(last.method, mesh, path, rough=False)
+    with session.deadline.timing("build"):
+        start = handover.warm(nlp, path)
+    candidate = session.solve(
+        last.method, nlp, start, reason, {**BRIEFLY, **options}, refining=True
+    )
+    if candidate.run.converged:
+        return candidate
     with session.deadline.timing("build"):
         path = session.guesses.resimulated(path, mesh.points)
     nlp = session.build(last.method, mesh, path, rough=True)
@@ -166,7 +161,7 @@ class _Refinement:
             with session.deadline.timing("check"):
                 # The gap is an overestimate on singular and constrained arcs. Once refining for
                 # it no longer moves the objective, the movement is the better measure.
-                gap = min(float(candidate.estimate.gap.sum()), 2 * self._moved)
+                gap = min(float(candidate.estimate.gap.sum()), _MOVES_LEFT * self._moved)
             optimal = gap <= _GAP_SHARE * self._tolerance
             settled = optimal and not _badly_scaled(session, candidate)
             accurate = candidate.estimate.dynamics <= _OVERESTIMATE * self._local

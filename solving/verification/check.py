@@ -77,7 +77,11 @@ class Check:
         return max(self.errors.values(), default=np.inf)
 
     def including(self, name: str, error: float, where: str, allowed: float = 0.0) -> Check:
-        """A copy with one more error, which by default has the objective's tolerance."""
+        """A copy with one more relative error, in place of any that has the same `name`.
+
+        It fails if the error is above `allowed`, which by default is the objective's tolerance.
+        `where` is what the user is then told.
+        """
         tolerances = {**self.tolerances, name: allowed or self.tolerances["objective"]}
         errors, places = {**self.errors, name: error}, {**self.where, name: where}
         return Check(errors, tolerances, places, self.objective, self.windows)

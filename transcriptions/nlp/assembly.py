@@ -92,6 +92,7 @@ class Triplets:
         self._parts = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
 
     def add(self, rows: Any, columns: Any, values: Any) -> None:
+        """Add `values` at `rows` and `columns`. The three are broadcast against each other."""
         rows, columns, values = np.broadcast_arrays(rows, columns, values)
         keep = (rows >= 0) & (values != 0)
         self._parts.append((rows[keep], columns[keep], values[keep]))
@@ -102,7 +103,11 @@ class Triplets:
 
 
 class Term:
-    """An element, the variables of each of its copies, and the rows that its outputs add to."""
+    """An element, the variables of each of its copies, and the rows that its outputs add to.
+
+    `outputs` holds indices, with a row for each copy. `feeds.add(rows, outputs, weights)` adds
+    those outputs, times their weights, to the NLP's rows.
+    """
 
     def __init__(self, element: Element, variables: Index, labels: list[str]) -> None:
         self.element, self.variables, self.labels = element, variables, labels
@@ -141,13 +146,16 @@ class Assembly:
         return np.where(self.dynamics.restarts(breaks), controlled, previous)
 
     def controls(self, tau: Array, shared: Mask | None = None) -> Index:
-        """Control variables at times `tau`. Held ones, and `shared` nodes, reuse the one before."""
+        """Control variables at times `tau`. A `shared` node reuses the variables before it.
+
+        A held control has one variable for each period, whatever is shared.
+        """
         own = np.ones((len(tau), self.model.u.numel()), dtype=bool)
+        if shared is not None:
+            own[shared] = False
         for k, grid in enumerate(self.model.holds):
             if grid is not None:
                 own[:, k] = np.diff(locate(grid, tau), prepend=-1) > 0
-        if shared is not None:
-            own[shared] = False
         columns = np.arange(own.shape[1])
         indices = self.variables.add(
             Role.CONTROL, columns, tau[:, None], self.model.control_limits, keep=own
@@ -161,11 +169,16 @@ class Assembly:
         return self.controls(tau, shared).reshape(len(points) - 1, 2, self.model.u.numel())
 
     def algebraics(self, tau: Array) -> Index:
+        """Variables at times `tau` for the algebraic states that could not be eliminated."""
         limits = np.full(self.dynamics.z.numel(), Limits.FREE)
         limits[: self.model.z.numel()] = self.model.implicit_limits
         return self.variables.add(Role.ALGEBRAIC, np.arange(len(limits)), tau[:, None], limits)
 
     def defects(self, tau: Array) -> Index:
+        """Rows that must be zero, one for each state at each of `tau`. The scheme fills them.
+
+        A warm start takes their multipliers from the costates at those times.
+        """
         return self.rows.add(
             Role.DEFECT, np.arange(self.dynamics.x.numel()), tau[:, None], Limits.ZERO
         )
@@ -190,8 +203,8 @@ class Assembly:
     def constrain(self, term: Term, tau: Array, equalities: Mask) -> None:
         """Impose the algebraic equations and the path constraints, the last outputs of `term`.
 
-        A row that would repeat the one before is left out, and so are equalities where
-        `equalities` is false: too many of them leave nothing to choose.
+        `equalities` says for each node whether equality constraints are imposed there, as too many
+        of them leave nothing to choose. A row that would repeat the one before is left out.
         """
         path, uses = self.model.path, self.dynamics.path_uses
         count = self.dynamics.z.numel()

@@ -17,7 +17,7 @@ from ...support.arrays import Array, positive_number, whole_number
 from ...support.errors import ProblemError, SimulationError, unknown
 from ...transcriptions.initial_guess import InitialGuesses
 from ...transcriptions.nlp.dynamics import Dynamics
-from ...transcriptions.scaling.scales import measure_scales
+from ...transcriptions.scaling.measure import measure_scales
 from ..basis import DEGREES, Basis
 from ..result import WarmStart, simulated
 from . import ce

@@ -26,7 +26,7 @@ from ...support.arrays import Array, locate, midpoints, positive_number, whole_n
 from ...support.errors import OcpkitWarning, ProblemError
 from ...transcriptions.initial_guess import InitialGuesses
 from ...transcriptions.mesh import Mesh
-from ...transcriptions.scaling.scales import measure_scales
+from ...transcriptions.scaling.measure import measure_scales
 from ..result import WarmStart, simulated
 from .best_response import BestResponse, at_ends
 from .passes import Passes

@@ -1,0 +1,58 @@
+"""Each special case of the solve saves work, or a result, on a problem that needs it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from generated import generate
+
+import ocpkit as ok
+from ocpkit.solving import recovery
+from ocpkit.solving.refinement import adaptive
+from ocpkit.solving.verification import saddles
+
+
+def right(case, s):
+    found = s.objective / case.declaration.objective_unit
+    return s.verified and found == pytest.approx(case.model.optimum, rel=1e-5)
+
+
+def test_refinement_ends_once_the_objective_has_stopped_moving(monkeypatch):
+    case = generate(4)
+    usual = ok.solve(case.problem)
+    monkeypatch.setattr(adaptive, "_MOVES_LEFT", np.inf)
+    assert right(case, usual) and len(usual.attempts) < len(ok.solve(case.problem).attempts)
+
+
+def test_a_long_refinement_has_a_checked_result_to_fall_back_on(monkeypatch):
+    case, advance, rounds = generate(36), adaptive._advance, []
+
+    def failing(*arguments):
+        rounds.append(candidate := advance(*arguments))
+        if len(rounds) >= adaptive._CHECKED_FROM:
+            candidate.run = replace(candidate.run, status="Restoration_Failed")
+        return candidate
+
+    monkeypatch.setattr(adaptive, "_advance", failing)
+    with pytest.warns(ok.OcpkitWarning, match="Refinement ended"):
+        s = ok.solve(case.problem)
+    assert right(case, s) and len(rounds) == adaptive._CHECKED_FROM
+
+
+def test_a_simulated_guess_that_explodes_is_not_used(monkeypatch):
+    case = generate(73)
+    usual = ok.solve(case.problem, ok.MultipleShooting())
+    monkeypatch.setattr(recovery, "_EXPLODED", np.inf)
+    without = ok.solve(case.problem, ok.MultipleShooting(), throw=False)
+    assert right(case, usual) and 2 * usual.iterations < without.iterations
+
+
+def test_a_flat_direction_is_not_taken_for_a_saddle(monkeypatch):
+    p = ok.Problem("twins", 1)
+    x, u, v = p.state("x", 1), p.control("u"), p.control("v")
+    p.ode(x, u + v)
+    p.minimize(running=x**2 + (u + v) ** 2)
+    usual = ok.solve(p)
+    monkeypatch.setattr(saddles, "_FLAT", 0.0)
+    assert usual.objective == pytest.approx(np.tanh(1), rel=1e-6)
+    assert len(usual.attempts) < len(ok.solve(p).attempts)
