@@ -282,6 +282,8 @@ def _resolving(watched: Watched, inputs: Inputs, breaks: Array, samples: Array) 
         rough = (np.nan_to_num(error * widths, posinf=0) > tolerance * integral).any(axis=1)
         if inputs.path is None:
             heights = np.nan_to_num(np.ptp(values, axis=(0, 1)), nan=np.inf, posinf=np.inf)
+            # A curve that is constant, as exp(-0 t) is, has no shape but that of its rounding.
+            heights = np.fmax(heights, _NEGLIGIBLE * np.abs(values).max(axis=(0, 1)))
             rough |= (error > _SHAPED * heights).any(axis=1) & (widths[:, 0] < _STEEP)
         rough &= widths[:, 0] > _NARROWEST
         if not rough.any():

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ocpkit as ok
+from ocpkit.formulations.instance import Instance
 
 
 def bell(z, width):
@@ -127,3 +128,13 @@ def test_steps_and_pulses_in_a_python_function(law, dose):
     p.ode(x, u)
     p.minimize(terminal=x)
     assert ok.simulate(p, {"u": law}).objective == pytest.approx(dose, rel=1e-7)
+
+
+@pytest.mark.parametrize("rate", [0, 1e-16, 1e-13])
+def test_a_constant_curve_adds_no_mesh_points(rate):
+    """With 109 periods, some piece of the search is narrow enough to be tested for a steep step."""
+    p = ok.Problem("undiscounted", 109)
+    x, u = p.state("x", 1), p.control("u", hold=1)
+    p.ode(x, u)
+    p.minimize(running=ca.exp(-p.parameter("rate", rate) * p.time) * (x**2 + u**2))
+    assert not Instance(p).fixed_features.stops.size
