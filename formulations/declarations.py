@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, TypeVar
 
 import casadi as ca
 
 from ..support.arrays import Array, Expression
+from ..support.symbolic import stack
+
+D = TypeVar("D", bound="Declaration")
 
 Kind = Literal["state", "control", "algebraic", "variable", "parameter", "table", "output"]
 #: How many levels of two limits CasADi compares to tell that they are equal. `equals=` gives both
@@ -18,7 +22,7 @@ _LIMIT_DEPTH = 2
 
 @dataclass(frozen=True)
 class Free:
-    """A value left to the optimiser: a final time, or a state's initial or final value.
+    """A value left to the optimiser: a final time, an event's time, or a state's end value.
 
     Parameters
     ----------
@@ -26,7 +30,7 @@ class Free:
         Bounds on the value. For a vector state, each may be a list with one item for each entry.
         For a final time, `lower` must be a number, and defaults to the start of the horizon.
     guess : float or sequence of float, optional
-        A first guess of a final time or of an initial value. It is ignored for a state's final
+        A first guess of a time or of an initial value. It is ignored for a state's final
         value, and where the state has a `guess` of its own.
 
     Examples
@@ -85,6 +89,12 @@ class Quantity:
     definition: ca.SX | None = None
     #: Whether a table jumps at its rows.
     stepwise: bool = False
+    #: The rows and columns of a matrix, whose entries are in `symbol` row by row.
+    shape: tuple[int, ...] = ()
+    #: A control's limits on its rate of change.
+    rate: Range | None = None
+    #: Whether a state must end where it began.
+    periodic: bool = False
 
     @property
     def size(self) -> int:
@@ -92,7 +102,7 @@ class Quantity:
 
     @property
     def entries(self) -> list[str]:
-        return entry_names(self.name, self.size, self.vector)
+        return entry_names(self.name, self.size, self.vector, self.shape)
 
 
 @dataclass(frozen=True)
@@ -110,15 +120,88 @@ class Budget:
     over_baseline: bool
     baseline: dict[str, ca.SX] = field(default_factory=dict)
 
+    def first_limits(self, periods: int) -> Range:
+        """The limits of the first `periods` of each entry."""
+        if self.periods is None or periods == len(self.periods) - 1:
+            return self.limits
+        sides = (self.limits.lower, self.limits.upper)
+        return Range(*(ca.vec(ca.reshape(s, len(self.periods) - 1, -1)[:periods, :]) for s in sides))
+
 
 @dataclass(frozen=True)
 class Constraint:
-    """Limits on an expression, at all times or at one end."""
+    """Limits on an expression: at all times, at one end, at some `times`, or `during` a window.
+
+    With `times`, `at` is "end", and `limits` has all the times of the first entry, then those of
+    the second, and so on.
+    """
 
     name: str
     body: ca.SX
     limits: Range
     at: Literal["start", "end"] | None
+    times: ca.SX | None = None
+    #: The symbol of a `Window`.
+    during: ca.SX | None = None
+
+
+@dataclass(frozen=True)
+class Event:
+    """A named time. That of a `free` one is a static variable with the same name."""
+
+    name: str
+    time: ca.SX
+    free: bool
+
+
+@dataclass(frozen=True)
+class Window:
+    """A `symbol` that is 1 from the time `first` until the time `last`, and else 0."""
+
+    symbol: ca.SX
+    first: ca.SX
+    last: ca.SX
+
+
+@dataclass(frozen=True)
+class StateJump:
+    """At each of `times`, the state entries `names` take the values `after`."""
+
+    names: list[str]
+    after: ca.SX
+    times: ca.SX
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`symbols` that stand for `body` at `times`, with a row for each entry and a column a time."""
+
+    symbols: ca.SX
+    body: ca.SX
+    times: ca.SX
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Data: `values` and their standard deviations `sigma`, with a row for each of `times`.
+
+    A value that is NaN is a gap. `scaled` says that no `sigma` was given, so that the residuals
+    have to estimate it.
+    """
+
+    times: Array
+    values: Array
+    sigma: Array
+    scaled: bool
+
+
+@dataclass(frozen=True)
+class Observation:
+    """An expression that is fitted to `data`."""
+
+    name: str
+    body: ca.SX
+    data: Measurements
 
 
 @dataclass(frozen=True)
@@ -136,6 +219,8 @@ class Declaration:
     name: str
     time_unit: str
     time: ca.SX
+    #: The time by which a table's row is chosen. It is `time` but for the rounding near a row.
+    row_time: ca.SX
     start: float
     #: The end of the horizon, or None if it is free.
     end: float | None
@@ -146,6 +231,27 @@ class Declaration:
     budgets: dict[str, Budget]
     constraints: dict[str, Constraint]
     objective: Objective | None
+    events: dict[str, Event]
+    windows: list[Window]
+    jumps: list[StateJump]
+    samples: list[Sample]
+    observations: dict[str, Observation]
+    #: For the name of each static variable that stands for a peak: the expression that it bounds.
+    peaks: dict[str, ca.SX]
+
+    def copied(self: D) -> D:
+        """A copy with the same symbols, to which more can be declared."""
+        result = copy.copy(self)
+        containers = {k: v.copy() for k, v in vars(self).items() if isinstance(v, dict | set | list)}
+        vars(result).update(containers, _model=None)
+        return result
+
+    def of_kind(self, kind: str) -> list[Quantity]:
+        return [q for q in self.quantities.values() if q.kind == kind]
+
+    def symbols(self, *kinds: str) -> ca.SX:
+        """The symbols of some kinds of quantity, kind by kind, as one column."""
+        return stack(q.symbol for kind in kinds for q in self.of_kind(kind))
 
 
 def numbers(value: float, size: int) -> ca.SX:
@@ -153,6 +259,8 @@ def numbers(value: float, size: int) -> ca.SX:
     return ca.SX(float(value)) if size == 1 else ca.SX([float(value)] * size)
 
 
-def entry_names(name: str, size: int, vector: bool) -> list[str]:
-    """The names of the scalar entries: "u", or "u[0]", "u[1]", ..."""
+def entry_names(name: str, size: int, vector: bool, shape: tuple[int, ...] = ()) -> list[str]:
+    """The names of the scalar entries: "u"; or "u[0]", "u[1]", ...; or "C[0,0]", "C[0,1]", ..."""
+    if shape:
+        return [f"{name}[{row},{column}]" for row in range(shape[0]) for column in range(shape[1])]
     return [f"{name}[{k}]" for k in range(size)] if vector else [name]

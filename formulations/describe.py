@@ -9,7 +9,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.tape import Tape
-from .declarations import Budget, Declaration, Quantity, Range, entry_names
+from .declarations import Budget, Constraint, Declaration, Observation, Quantity, Range, entry_names
 
 #: Text, and how tightly it binds: 0 a comparison, 1 a sum, 2 a product, 3 a power, 4 an atom.
 _Text = tuple[str, int]
@@ -47,12 +47,12 @@ def _apply(operation: str, *operands: _Text) -> _Text:
     return (text if len(text) <= _LONGEST else text[:_LONGEST] + " ..."), level
 
 
-def formulas(expression: ca.SX) -> list[str]:
+def formulas(expression: ca.SX, digits: int = 7) -> list[str]:
     """Each entry of `expression` in ordinary notation."""
     symbols = ca.symvar(expression)
     names = [(str(symbol), 4) for symbol in symbols]
     tape = Tape([ca.vertcat(ca.SX(0, 1), *symbols)], expression)
-    texts = tape.run([names], lambda c: (f"{c:.7g}", 4 if c >= 0 else 1), _apply)
+    texts = tape.run([names], lambda c: (f"{c:.{digits}g}", 4 if c >= 0 else 1), _apply)
     return [re.sub(r" \+ -", " - ", text) for text, _ in texts]
 
 
@@ -103,7 +103,8 @@ def _budget(budget: Budget) -> list[str]:
 
 def _data(quantity: Quantity) -> list[str]:
     if quantity.kind == "parameter" and quantity.value is not None:
-        return [f"{quantity.name} = {_listed([f'{v:.7g}' for v in quantity.value])}"]
+        size = f", a {quantity.shape[0]} by {quantity.shape[1]} matrix by rows" if quantity.shape else ""
+        return [f"{quantity.name} = {_listed([f'{v:.7g}' for v in quantity.value])}{size}"]
     if quantity.kind == "table" and quantity.grid is not None:
         return [f"{quantity.name}(t): a table of {len(quantity.grid)} rows"]
     return []
@@ -124,7 +125,42 @@ def _equations(problem: Declaration, quantity: Quantity) -> list[str]:
 
 def _decision(quantity: Quantity) -> list[str]:
     held = "" if quantity.grid is None else f", constant in {_periods(quantity.grid)}"
+    if quantity.rate is not None:
+        held += f", changing by at most {_listed(formulas(quantity.rate.upper))} in a unit of time"
     return [(", ".join(_ranges(quantity.entries, quantity.bounds)) or quantity.name) + held]
+
+
+def _constraint(c: Constraint) -> list[str]:
+    bodies = formulas(c.body)
+    if c.times is None:
+        note = f", at the {c.at}" if c.at else "" if c.during is None else f", {c.during}"
+        return [f"{c.name}: {line}{note}" for line in _ranges(bodies, c.limits)]
+    when, count = _listed(formulas(c.times)), c.times.numel()
+    sides = formulas(c.limits.lower), formulas(c.limits.upper)
+    limits = ([_listed(side[k * count : (k + 1) * count]) for side in sides] for k in range(len(bodies)))
+    return [f"{c.name}: {_limited(body, *pair)}, at t = {when}" for body, pair in zip(bodies, limits, strict=True)]
+
+
+def _events(problem: Declaration) -> list[str]:
+    lines = []
+    for name, event in problem.events.items():
+        free = event.free and f"{_decision(problem.quantities[name])[0]}, free"
+        lines.append(free or f"{name} = {formulas(event.time)[0]}")
+    return lines + [
+        f"{name} jumps to {after} at t = {_listed(formulas(jump.times))}"
+        for jump in problem.jumps
+        for name, after in zip(jump.names, formulas(jump.after), strict=True)
+    ]
+
+
+def _observation(observation: Observation) -> str:
+    data = observation.data
+    known = ~np.isnan(data.values)
+    sigma = "from the residuals" if data.scaled else _listed([f"{s:g}" for s in data.sigma[known]])
+    return (
+        f"{observation.name}: {_listed(formulas(observation.body))}, {known.sum()} values from "
+        f"t = {data.times.min():g} to {data.times.max():g}, sigma {sigma}"
+    )
 
 
 def describe(problem: Declaration) -> str:
@@ -139,6 +175,9 @@ def describe(problem: Declaration) -> str:
         parts = [f"integral of ({running})"] * (running != "0")
         parts += [f"({terminal}) at t = {end}"] * (terminal != "0")
         sections["maximize" if problem.objective.maximize else "minimize"] = [" + ".join(parts)]
+    if problem.observations:
+        objective = sections.setdefault("minimize", [])
+        objective.append("+ " * bool(objective) + "the sum of the observations' ((model - value)/sigma)^2")
     sections["equations"] = [line for q in quantities for line in _equations(problem, q)]
     sections["states"] = [
         line
@@ -146,16 +185,16 @@ def describe(problem: Declaration) -> str:
         if q.kind in ("state", "algebraic")
         for line in _ranges([f"{n}({problem.start:g})" for n in q.entries], q.initial)
         + _ranges([f"{n}({end})" for n in q.entries], q.final)
+        + [f"{n}({end}) = {n}({problem.start:g})" for n in q.entries if q.periodic]
         + _ranges(q.entries, q.bounds)
     ]
+    own = [q for q in quantities if q.name not in (*problem.events, *problem.peaks)]
     for kind in ("control", "variable"):
-        sections[kind + "s"] = [line for q in quantities if q.kind == kind for line in _decision(q)]
+        sections[kind + "s"] = [line for q in own if q.kind == kind for line in _decision(q)]
+    sections["events"] = _events(problem)
+    sections["observations"] = [_observation(o) for o in problem.observations.values()]
     sections["budgets"] = [line for b in problem.budgets.values() for line in _budget(b)]
-    sections["constraints"] = [
-        f"{c.name}: {line}" + (f", at the {c.at}" if c.at else "")
-        for c in problem.constraints.values()
-        for line in _ranges(formulas(c.body), c.limits)
-    ]
+    sections["constraints"] = [line for c in problem.constraints.values() for line in _constraint(c)]
     sections["parameters"] = [line for q in quantities for line in _data(q)]
     lines = [
         f"Problem {problem.name}: t from {problem.start:g} to {end} {problem.time_unit}".strip()

@@ -10,7 +10,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..support.arrays import TIME_SLACK, Array, Index, Mask, finite_array, merge_points
+from ..support.arrays import (
+    MERGE_GAP,
+    TIME_SLACK,
+    Array,
+    Index,
+    Mask,
+    finite_array,
+    merge_points,
+    midpoints,
+)
 from ..support.errors import ProblemError, unknown
 from ..support.symbolic import evaluate, make_function, stack
 from .analysis.discontinuities import Discontinuities, Watched
@@ -19,7 +28,16 @@ from .analysis.instants import refuse_instants
 from .analysis.positivity import nonnegative_states
 from .model import Model
 from .problem import Problem
+from .timeline.clock import Clock
+from .timeline.order import Timeline
+from .timeline.placement import apart, first_statics
 from .validation import refuse_crossed
+
+#: A peak that needs pieces below this share of the horizon is too narrow to slide through a mesh.
+NARROW_PEAK = 1 / 100
+#: A timeline serves until one of its phases has become this many times as long. Beyond a free final
+#: time, the functions of time are searched that far.
+LONGEST_STRETCH = 2
 
 
 def limit_function(model: Model) -> ca.Function:
@@ -41,22 +59,74 @@ class Instance:
                 f"Expected an ocpkit Problem, not {type(problem).__name__}. "
                 "A Pyomo model goes through ocpkit.from_pyomo first."
             )
-        self._set(problem.model(), _parameter_values(problem.model(), parameters or {}))
+        model = problem.model()
+        self._set(model, _parameter_values(model, parameters or {}))
+        marks = model.timeline.marks
+        if marks.symbolic.numel() and model.timeline.key:
+            statics = first_statics(model.declared, marks, self.parameters, self.guessed)
+            vars(self).update(vars(self.arranged(statics)))
 
     def at(self, parameters: Array) -> Instance:
         """The same model at other parameter values."""
         other = object.__new__(Instance)
         other._set(self.model, parameters)
+        other.guessed, other.guessed_start = self.guessed, self.guessed_start
         return other
+
+    def arranged(self, statics: Array, separate: bool = True) -> Instance:
+        """The instance whose timeline has the order that `statics` give, and guesses those times.
+
+        To `separate` is to move the decisions a little if marks coincide, so that each of them can
+        move on its own in a solve.
+        """
+        other = object.__new__(Instance)
+        model, statics = self._model_at(statics, separate)
+        other._set(model, self.parameters)
+        other.guessed = np.where(model.timeline.marks.timing, statics, self.guessed)
+        other.guessed_start = self.guessed_start
+        return other
+
+    def _model_at(self, statics: Array, separate: bool) -> tuple[Model, Array]:
+        marks = self.model.timeline.marks
+        if marks.symbolic.is_empty():
+            return self.model, statics
+        more = self._pinned_features(statics)
+        statics = apart(marks, statics, self.parameters, more) if separate else statics
+        return self.model.on(Timeline(marks, statics, self.parameters, more)), statics
+
+    def _pinned_features(self, statics: Array) -> Array:
+        """The real times of the switches and narrow peaks of time, which must not slide in a mesh.
+
+        The NLP would have no derivative for such a switch, and false optima around such a peak.
+        """
+        structure, marks = self.model.derived(Discontinuities), self.model.timeline.marks
+        if structure.of_time is None or not marks.moving.any():
+            return np.zeros(0)
+        reach = 1 if self.model.length else LONGEST_STRETCH
+        start, length = self.model.start, reach * self.duration(statics)
+        clock = Clock(np.array([0.0, 1.0]), np.array([start, start + length]))
+        own = (marks.times(statics, self.parameters)[0] - start) / length
+        breaks = merge_points(own, (marks.fixed - start) / length)
+        inputs = Inputs(structure, self.parameters, statics, clock)
+        found = self._features(structure.of_time, inputs, breaks)
+        stops = np.sort(found.stops)
+        narrow = np.flatnonzero(np.diff(stops) < NARROW_PEAK / reach)
+        points = np.unique(np.concatenate([found.switches, stops[narrow], stops[narrow + 1]]))
+        nearest = breaks[np.searchsorted(midpoints(breaks), points)]
+        return np.asarray(clock(points[np.abs(points - nearest) > MERGE_GAP]))
 
     def _set(self, model: Model, parameters: Array) -> None:
         self.model, self.parameters = model, parameters
+        #: A guess of each static variable and of each initial state, or NaN.
+        self.guessed: Array = model.values["variable"]
+        self.guessed_start: Array = model.values["state"]
         self.lower, self.upper = evaluate(model.derived(limit_function), self.parameters)
         refuse_crossed(self.lower, self.upper, model.limits.labels)
         #: The limits of the states at each end: those declared for that end, cut to the state's
         #: bounds.
         self.initial = self._within_bounds(model.initial_limits)
         self.final = self._within_bounds(model.final_limits)
+        self._refuse_crossed_phases()
         self._moving: dict[bytes, Features] = {}
 
     def bounds(self, limits: Index) -> tuple[Array, Array]:
@@ -75,6 +145,21 @@ class Instance:
     def duration(self, statics: Array) -> float:
         """The length of the horizon, given the static variables."""
         return self.model.length or float(statics[0]) - self.model.start
+
+    def clock(self, statics: Array) -> Clock:
+        """The map from normalised time to the user's, given the static variables."""
+        return self.model.timeline.clock(statics, self.parameters)
+
+    def control_bounds(self, tau: Array) -> tuple[Array, Array]:
+        """The controls' bounds at some times, with those that hold in a window only."""
+        lower, upper = self.bounds(self.model.control_limits)
+        low, high = self.bounds(self.model.phases.control_limits(tau))
+        return np.maximum(lower, low), np.minimum(upper, high)
+
+    @property
+    def has_features_in_time(self) -> bool:
+        """Whether some function of time alone may switch or have a peak."""
+        return self.model.derived(Discontinuities).of_time is not None
 
     @cached_property
     def nonnegative(self) -> Mask:
@@ -105,53 +190,44 @@ class Instance:
     @cached_property
     def fixed_features(self) -> Features:
         """The switches and the peaks of the functions of time that no decision moves."""
-        statics = np.zeros(self.model.v.numel())
-        return self._features(self.model.derived(Discontinuities).fixed, statics, self.model.grid)
+        inputs = self.inputs(np.zeros(self.model.v.numel()))
+        return self._features(self.model.derived(Discontinuities).fixed, inputs, self.model.grid)
 
     def moving_features(self, statics: Array) -> Features:
         """The switches and the peaks of the functions of time that static decisions move.
 
-        A free final time moves all of them, as they are placed in normalised time.
+        A free final time or event moves all of them, as they are placed in normalised time.
         """
-        structure, key = self.model.derived(Discontinuities), statics.tobytes()
+        watched, key = self.model.derived(Discontinuities).moving, statics.tobytes()
+        if watched is None:
+            return Features()
         if key not in self._moving:
-            knots = structure.knots(self.duration(statics))
-            found = self._features(structure.moving, statics, merge_points(self.grid, knots))
-            self._moving = {key: found}
+            self._moving = {key: self._features(watched, self.inputs(statics), self.grid)}
         return self._moving[key]
 
     def stops(self, statics: Array) -> Array:
         """The times at which an integrator restarts, so that it skips no jump or pulse in time."""
         moving = self.moving_features(statics).points
-        knots = self.model.derived(Discontinuities).knots(self.duration(statics))
-        return merge_points(self.grid, self.fixed_features.stops, moving, knots)
+        # A switch on the grid is found again, to within a rounding that must not displace it.
+        nearest = self.grid[np.searchsorted(midpoints(self.grid), moving)]
+        new = moving[np.abs(moving - nearest) > TIME_SLACK]
+        return merge_points(self.grid, self.fixed_features.stops, new)
 
     def moving_jumps(self, statics: Array) -> tuple[Array, Index]:
         """The times of the jumps that static decisions move, and their nodes in the model's graph.
 
-        With a free horizon, the rows of step tables are among them.
+        These are the ones that could not be made events, such as those of floor(t / v).
         """
-        structure = self.model.derived(Discontinuities)
-        if not structure.decided_jumps:
-            return np.zeros(0), np.zeros(0, np.intp)
-        found = self.moving_features(statics)
-        times, nodes = [found.switches], [found.nodes]
-        for node, table in structure.step_tables.items():
-            times.append((np.asarray(table.grid) - self.model.start) / self.duration(statics))
-            nodes.append(np.full(len(times[-1]), node))
-        time, node_of = np.concatenate(times), np.concatenate(nodes)
-        kept = np.isin(node_of, structure.decided_jumps) & (np.abs(time - 0.5) < 0.5 - TIME_SLACK)
-        return time[kept], node_of[kept]
+        jumps = self.model.derived(Discontinuities).decided_jumps
+        found = self.moving_features(statics) if jumps else Features()
+        kept = np.isin(found.nodes, jumps) & (np.abs(found.switches - 0.5) < 0.5 - TIME_SLACK)
+        return found.switches[kept], found.nodes[kept]
 
     def inputs(self, statics: Array) -> Inputs:
-        return Inputs(
-            self.model.derived(Discontinuities), self.parameters, statics, self.duration(statics)
-        )
+        structure = self.model.derived(Discontinuities)
+        return Inputs(structure, self.parameters, statics, self.clock(statics))
 
-    def _features(self, watched: Watched | None, statics: Array, breaks: Array) -> Features:
-        if watched is None:
-            return Features()
-        inputs = self.inputs(statics)
+    def _features(self, watched: Watched | None, inputs: Inputs, breaks: Array) -> Features:
         try:
             found = find_features(watched, inputs, breaks)
         except TooManySwitches as error:
@@ -160,6 +236,15 @@ class Instance:
             ) from None
         refuse_instants(watched, inputs, found, self.bounds(self.model.path.limits))
         return found
+
+    def _refuse_crossed_phases(self) -> None:
+        model = self.model
+        middles = midpoints(model.phases.breaks)
+        for phase, k in np.argwhere(np.greater(*self.control_bounds(middles))):
+            raise ProblemError(
+                f"No value of '{model.names['control'][k]}' is within its bounds and also meets "
+                f"{model.limits.labels[model.phases.on_controls[phase, k]]}."
+            )
 
     def _within_bounds(self, limits: Index) -> tuple[Array, Array]:
         low, high = self.bounds(self.model.state_limits)
@@ -180,7 +265,10 @@ def _parameter_values(model: Model, given: Mapping[str, Any]) -> Array:
     for name, value in given.items():
         if name not in slots:
             raise ProblemError(unknown("parameter", name, slots))
-        array = finite_array(value, f"Parameter '{name}'").ravel()
+        array, shape = finite_array(value, f"Parameter '{name}'"), slots[name].shape
+        if shape and array.ndim == 2 and array.shape != shape:
+            raise ProblemError(f"Parameter '{name}' needs the shape {shape}, not {array.shape}.")
+        array = array.ravel()
         if array.size not in (1, slots[name].size):
             raise ProblemError(
                 f"Parameter '{name}' needs {slots[name].size} value(s), but got {array.size}."

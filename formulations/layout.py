@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from ..support.errors import UnknownName, unknown
@@ -22,6 +22,8 @@ class Slot:
     size: int
     vector: bool
     label: str
+    #: The rows and columns of a matrix, whose entries run row by row.
+    shape: tuple[int, ...] = field(default=(), repr=False)
 
     @property
     def columns(self) -> slice:
@@ -40,9 +42,9 @@ class Layout:
     def entries(self) -> dict[str, Slot]:
         """Each scalar entry, such as "u" or "x[2]"."""
         return {
-            entry: replace(slot, first=slot.first + k, size=1, vector=False)
+            entry: replace(slot, first=slot.first + k, size=1, vector=False, shape=())
             for name, slot in self.slots.items()
-            for k, entry in enumerate(entry_names(name, slot.size, slot.vector))
+            for k, entry in enumerate(entry_names(name, slot.size, slot.vector, slot.shape))
         }
 
     def names(self, *groups: str) -> list[str]:

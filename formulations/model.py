@@ -1,67 +1,41 @@
 """`Model`: a finished problem in the flat form that every method works on.
 
 Time is normalised here and in everything built on it: `tau` runs from 0 to 1, and rates are per
-unit of `tau`. A free final time is then an ordinary static variable.
+unit of `tau`. A free final time, or a free event, is then an ordinary static variable. A problem
+with such times has a model for each order that they can be in (see `timeline/order.py`).
 """
 
 from __future__ import annotations
 
-import copy
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 
-from ..support.arrays import Array, Index, merge_points
+from ..support.arrays import HAIR, MERGE_GAP, Array, Index, merge_points
 from ..support.errors import ProblemError
 from ..support.symbolic import stack
-from .analysis.dae_index import eliminate, refuse_high_index
-from .declarations import Budget, Declaration, Quantity, Range, entry_names
+from .analysis.dae_index import eliminate, newton, refuse_high_index
+from .declarations import Budget, Declaration, Objective, Quantity, Range, entry_names
+from .end_terms import EndTerms, keep_order, refuse_rising_peaks
 from .layout import Layout, Slot
+from .limits import Limits, Rows, joined
+from .path_limits import PathLimits
+from .rewriting.disguised import reveal_events
+from .timeline.marks import Marks
+from .timeline.order import Timeline
+from .timeline.placement import first_statics
 
 T = TypeVar("T")
 #: How many levels of two baselines' controls CasADi compares to tell that they are equal, so that
 #: their budgets can share one path. A missed match only costs a second copy of the states.
 _BASELINE_DEPTH = 8
-
-
-class Limits:
-    """Every pair of limits in a model. Variables and constraints refer to them by index."""
-
-    #: The indices of two pairs that every model has: no limit at all, and equal to zero.
-    FREE, ZERO = 0, 1
-
-    def __init__(self) -> None:
-        self.lower = [ca.SX([-np.inf, 0.0])]
-        self.upper = [ca.SX([np.inf, 0.0])]
-        self.labels = ["", ""]
-        self.fixed = [False, True]
-
-    def add(self, limits: Range, labels: list[str]) -> Index:
-        first = len(self.labels)
-        self.lower.append(limits.lower)
-        self.upper.append(limits.upper)
-        self.labels += labels
-        self.fixed += limits.fixed()
-        return np.arange(first, len(self.labels))
-
-    def bounds(self, quantities: list[Quantity]) -> Index:
-        parts = [
-            self.add(q.bounds, [f"the bounds of '{n}'" for n in q.entries]) for q in quantities
-        ]
-        return _joined(parts)
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Named constraint expressions, with the index of each one's limits."""
-
-    names: list[str]
-    body: ca.SX
-    limits: Index
+#: The models of this many orders of one problem's events are remembered.
+_KEPT = 8
 
 
 @dataclass(frozen=True)
@@ -83,55 +57,87 @@ class Account:
     baseline: int | None
 
 
+@dataclass
+class _Family:
+    """What the models of one problem share, whatever the order of its events."""
+
+    layout: Layout
+    memo: dict[Any, Any] = field(default_factory=dict)
+    models: OrderedDict[bytes, Model] = field(default_factory=OrderedDict)
+
+
+def first_model(problem: Declaration) -> Model:
+    """The model of a finished problem, with its events where they are first guessed to be."""
+    declared = problem.copied()
+    _finish(declared)
+    reveal_events(declared)
+    marks = Marks(declared)
+    parameters, guesses = (
+        joined([q.value for q in declared.of_kind(kind)], float) for kind in ("parameter", "variable")
+    )
+    statics = first_statics(declared, marks, parameters, guesses)
+    timeline = Timeline(marks, statics, parameters, np.zeros(0))
+    return Model(declared, timeline, _Family(_layout(declared)))
+
+
 class Model:
     """A problem as columns of symbols, and expressions in them.
 
     The symbols are the states `x`, the controls `u`, the static variables `v`, the parameters `p`,
     and those algebraic states `z` that could not be eliminated. The dynamics are dx/dtau = `ode`
-    and 0 = `residuals`. `rates` holds the integrands: the running cost, signed for minimisation,
-    and then the rate of each of `accounts`.
+    and 0 = `residuals`, and at each of `jump_points` the states become `jumped`. `rates` holds the
+    integrands: the running cost, signed for minimisation, and then the rate of each of `accounts`.
     """
 
-    def __init__(self, problem: Declaration) -> None:
-        _refuse_unfinished(problem)
-        assert problem.objective is not None
-        self.name = problem.name
-        self.start = problem.start
-        self.sign = -1.0 if problem.objective.maximize else 1.0
-        self.limits = Limits()
-        self._memo: dict[Any, Any] = {}
-        self._quantities = list(problem.quantities.values())
-        self.time = problem.time
+    def __init__(self, declared: Declaration, timeline: Timeline, family: _Family) -> None:
+        assert declared.objective is not None
         #: The expressions as the user wrote them, in terms of `time`, tables and algebraic states.
-        self.declared = copy.copy(problem)
-        for name in ("equations", "budgets", "constraints"):
-            setattr(self.declared, name, dict(getattr(problem, name)))
-        vars(self.declared).pop("_model", None)
-
-        self._make_symbols(problem)
-        self._resolve_definitions(problem)
-        self.ode = self.duration * self._flat(problem.equations[n] for n in self.names["state"])
+        self.declared, self.timeline, self._family = declared, timeline, family
+        self.name, self.start, self.time = declared.name, declared.start, declared.time
+        self.sign = -1.0 if declared.objective.maximize else 1.0
+        self.limits, self.layout = Limits(), family.layout
+        self._memo: dict[Any, Any] = {}
+        self._make_symbols()
+        self._resolve_definitions()
+        #: The states' rates per unit of the user's time.
+        self.slopes = self.flat(declared.equations[n] for n in self.names["state"])
+        self.ode = self.speed * self.slopes
+        self._make_jumps()
         self._make_bounds()
-        self._make_accounts(problem)
-        self._make_constraints(problem)
-        self._make_layout(problem)
+        self._make_accounts()
+        self._make_path_constraints()
+        self._make_end_terms()
+        reported = (q for q in declared.quantities.values() if self.layout.slots[q.name].group == "output")
+        #: Algebraic states, tables and named outputs, in the order of declaration.
+        self.outputs = self.flat(q.definition if q.kind == "output" else q.symbol for q in reported)
+        family.models[timeline.key] = self
+        if len(family.models) > _KEPT:
+            family.models.popitem(last=False)
+
+    def on(self, timeline: Timeline) -> Model:
+        """The model of the same problem on another timeline."""
+        known = self if timeline.key == self.timeline.key else self._family.models.get(timeline.key)
+        return known or Model(self.declared, timeline, self._family)
 
     def of_kind(self, kind: str) -> list[Quantity]:
-        return [q for q in self._quantities if q.kind == kind]
+        return self.declared.of_kind(kind)
 
     def derived(self, factory: Callable[..., T], *arguments: Hashable) -> T:
-        """`factory(self, *arguments)`, built once for the life of the model."""
+        """`factory(self, *arguments)`, built once for the life of the model.
+
+        A factory with a true attribute `timeless` is built once for the models of all timelines.
+        """
         key = (factory, *arguments)
-        if key not in self._memo:
-            self._memo[key] = factory(self, *arguments)
-        result: T = self._memo[key]
+        memo = self._family.memo if getattr(factory, "timeless", False) else self._memo
+        if key not in memo:
+            memo[key] = factory(self, *arguments)
+        result: T = memo[key]
         return result
 
-    def changed(self, **expressions: Any) -> Model:
-        """A copy with other expressions, from which nothing has been derived yet."""
-        other = copy.copy(self)
-        vars(other).update(expressions, _memo={})
-        return other
+    def flat(self, parts: Iterable[ca.SX]) -> ca.SX:
+        """Declared expressions as one column in terms of `point`."""
+        whole = stack(parts)
+        return whole if whole.is_empty() else ca.substitute(whole, self._old, self._new)
 
     @property
     def point(self) -> list[ca.SX]:
@@ -140,8 +146,9 @@ class Model:
 
     @property
     def ends(self) -> list[ca.SX]:
-        """The arguments of a function of both ends."""
-        return [self.x_start, self.u_start, self.z_start, self.x, self.u, self.z, self.v, self.p]
+        """The arguments of a function of single instants: a node for each, and then `v` and `p`."""
+        inner = [ca.vec(self._ends.inner)] * (len(self.instants) > 2)
+        return [*self._ends.first, *inner, self.x, self.u, self.z, self.v, self.p]
 
     @property
     def equation_labels(self) -> list[str]:
@@ -154,84 +161,120 @@ class Model:
 
     @property
     def grid(self) -> Array:
-        """The points that any mesh must contain: holds, periods, and the rows of tables."""
-        held = [grid for grid in self.holds if grid is not None]
-        return merge_points(self._knots, *held, *(account.grid for account in self.accounts))
+        """The points that any mesh must contain: events, holds, periods, and the rows of tables."""
+        return merge_points(self.timeline.points) if self.timeline.key else np.array([0.0, 1.0])
 
-    def _make_symbols(self, problem: Declaration) -> None:
+    @cached_property
+    def has_ends(self) -> bool:
+        """Whether there is any terminal cost, or any constraint at an instant."""
+        return bool(self.boundary.names or not self.terminal.is_zero())
+
+    def _make_symbols(self) -> None:
+        problem = self.declared
         kinds = ("state", "control", "algebraic", "variable", "parameter")
         self.names = {k: [n for q in self.of_kind(k) for n in q.entries] for k in kinds}
         #: Defaults of the parameters, and the user's guesses (NaN where none) of the rest.
-        self.values = {k: _joined([q.value for q in self.of_kind(k)], float) for k in kinds}
-        self.x, self.u, self.z, self.v, self.p = (
-            stack(q.symbol for q in self.of_kind(kind)) for kind in kinds
-        )
-        self.x_start = stack(q.start for q in self.of_kind("state"))
+        self.values = {k: joined([q.value for q in self.of_kind(k)], float) for k in kinds}
+        self.x, self.u, self.z, self.v, self.p = map(problem.symbols, kinds)
         self.tau = ca.SX.sym("tau")
         #: The length of the horizon, or None if it is free: then the final time is `v[0]`.
         self.length = None if problem.end is None else problem.end - problem.start
-        self.duration = ca.SX(problem.final_time - problem.start)
         self.holds = [
-            None if q.grid is None else self._normalised(q.grid)
+            None if q.grid is None else self.timeline.grid(q.grid)
             for q in self.of_kind("control")
             for _ in q.entries
         ]
-        fixed = self.of_kind("table") if self.length else []
-        self._knots = _joined([self._normalised(q.grid) for q in fixed], float)
 
-    def _resolve_definitions(self, problem: Declaration) -> None:
-        """Prepare to replace time, tables and explicit algebraic states by what they stand for."""
-        tables = self.of_kind("table")
-        time = self.start + self.tau * self.duration
-        data = ca.substitute(stack(q.definition for q in tables), self.time, time)
-        self._old = stack([self.time, *(q.symbol for q in tables)])
-        self._new = stack([time, data])
+    def _resolve_definitions(self) -> None:
+        """Prepare to replace time, tables, windows and explicit algebraic states."""
+        problem, tables, timeline = self.declared, self.of_kind("table"), self.timeline
+        #: `speed` is the user's time that passes in a unit of `tau`.
+        time, self.speed = timeline.time(self.tau)
+        # A table's rows keep their places on a timeline, however the phases stretch.
+        stretches = len(timeline.knots) > 2 or self.length is None
+        row_time = self.start + self.tau * timeline.duration if stretches and timeline.key else time
+        definitions = stack(q.definition for q in tables)
+        data = ca.substitute(definitions, stack([self.time, problem.row_time]), stack([time, row_time]))
+        ends = timeline.place(stack(t for w in problem.windows for t in (w.first, w.last)))
+        self._windows = ends.reshape(-1, 2)
+        opened = (
+            (1 if first <= 0 else self.tau >= first) * (1 if last >= 1 else self.tau < last)
+            for first, last in self._windows.tolist()
+        )
+        self._old = stack([self.time, *(q.symbol for q in (*tables, *problem.windows))])
+        self._new = stack([time, data, *opened])
         self._all_z = self.z
         self._implicit: list[int] = []
-        self.residuals = self._flat(problem.equations[n] for n in self.names["algebraic"])
+        self.residuals = self.flat(problem.equations[n] for n in self.names["algebraic"])
         if self.z.numel():
             refuse_high_index(self.residuals, self.z)
             values, self._implicit, left = eliminate(self.residuals, self.z)
             self._old, self._new = stack([self._old, self.z]), stack([self._new, values])
             self.z = stack(self.z[k] for k in self._implicit)
-            self.residuals = self._flat(self.residuals[k] for k in left)
+            self.residuals = self.flat(self.residuals[k] for k in left)
         self.names["implicit"] = [self.names["algebraic"][k] for k in self._implicit]
         self.values["implicit"] = self.values["algebraic"][self._implicit]
+
+    def _make_jumps(self) -> None:
+        """Where two jumps of one state come to coincide, their changes add up."""
+        self.jumped, self.jump_points = ca.SX(self.x), np.zeros(0)
+        earlier: dict[str, Array] = {}
+        for jump in self.declared.jumps:
+            points, after = self.timeline.jumps(jump.times), self.flat([jump.after])
+            if ca.depends_on(after, stack([self.u, self.z])):
+                raise ProblemError(
+                    f"The jump of '{jump.names[0]}' uses an algebraic state that is implicit or "
+                    "depends on a control. State it in terms of the differential states."
+                )
+            for point in np.split(points, len(points)) if len(set(points)) < len(points) else [points]:
+                now = ca.logic_any((self.tau > point - MERGE_GAP) * (self.tau < point + MERGE_GAP))
+                for name, value in zip(jump.names, ca.vertsplit(after), strict=True):
+                    k, before = self.names["state"].index(name), earlier.get(name, np.zeros(0))
+                    added = self.jumped[k] - self.x[k] if np.isin(point, before).any() else 0
+                    self.jumped[k] = ca.if_else(now, value + added, self.jumped[k])
+                    earlier[name] = np.append(before, point)
+            self.jump_points = np.union1d(self.jump_points, points)
 
     def _make_bounds(self) -> None:
         states = self.of_kind("state")
         self.state_limits = self.limits.bounds(states)
         self.control_limits = self.limits.bounds(self.of_kind("control"))
-        self.static_limits = self.limits.bounds(self.of_kind("variable"))
+        marks = self.timeline.marks
+        bounds, self._order = keep_order(self.timeline, Range(marks.lower, marks.upper), self.limits)
+        labels = [f"the bounds of '{name}'" for name in self.names["variable"]]
+        self.static_limits = self.limits.add(bounds, labels) if labels else joined([])
         self._algebraic_limits = self.limits.bounds(self.of_kind("algebraic"))
         self.implicit_limits = self._algebraic_limits[self._implicit]
         self.initial_limits, self.final_limits = (
-            _joined(
+            joined(
                 self.limits.add(getattr(q, end), [f"the {end} value of '{n}'" for n in q.entries])
                 for q in states
             )
             for end in ("initial", "final")
         )
 
-    def _make_accounts(self, problem: Declaration) -> None:
+    def _make_accounts(self) -> None:
+        problem = self.declared
         assert problem.objective is not None
         self.accounts: list[Account] = []
         self.baselines: list[Baseline] = []
+        self.budget_shapes: dict[str, tuple[int, ...]] = {}
         rates = [self.sign * problem.objective.running]
         for budget in problem.budgets.values():
-            grid = (
-                np.array([0.0, 1.0]) if budget.periods is None else self._normalised(budget.periods)
-            )
+            whole = budget.periods is None
+            grid = np.array([0.0, 1.0]) if whole else self.timeline.grid(budget.periods)
             baseline = self._baseline(budget, grid) if budget.over_baseline else None
             names = entry_names(budget.name, budget.rate.numel(), budget.rate.numel() > 1)
             labels = [f"budget '{name}'" for name in names for _ in grid[1:]]
-            limits = self.limits.add(budget.limits, labels).reshape(len(names), -1)
+            limits = self.limits.add(budget.first_limits(len(grid) - 1), labels).reshape(len(names), -1)
+            entries, periods = (len(names),) * (len(names) > 1), (len(grid) - 1,) * (not whole)
+            self.budget_shapes[budget.name] = entries + periods
             self.accounts += [Account(n, grid, limits[k], baseline) for k, n in enumerate(names)]
             rates.append(budget.rate)
-        self.rates = self.duration * self._flat(rates)
+        self.rates = self.speed * self.flat(rates)
 
     def _baseline(self, budget: Budget, grid: Array) -> int:
-        controls = self._flat(
+        controls = self.flat(
             budget.baseline.get(q.name, ca.SX.zeros(q.size)) for q in self.of_kind("control")
         )
         for k, other in enumerate(self.baselines):
@@ -242,85 +285,47 @@ class Model:
         self.baselines.append(Baseline(grid, controls))
         return len(self.baselines) - 1
 
-    def _make_constraints(self, problem: Declaration) -> None:
-        assert problem.objective is not None
-        groups: dict[str | None, list[Rows]] = {None: [], "start": [], "end": []}
-        for c in problem.constraints.values():
-            names = entry_names(c.name, c.body.numel(), c.body.numel() > 1)
-            limits = self.limits.add(c.limits, [f"constraint '{name}'" for name in names])
-            groups[c.at].append(Rows(names, c.body, limits))
+    def _make_path_constraints(self) -> None:
+        problem, more = self.declared, []
+        for name, body in problem.peaks.items():
+            below = self.limits.add(Range(ca.SX(-np.inf), ca.SX(0)), [name])
+            more.append(Rows([name], body - problem.quantities[name].symbol, below))
         free = [q.bounds.is_free(k) for q in self.of_kind("algebraic") for k in range(q.size)]
         for k, name in enumerate(self.names["algebraic"]):
             if not free[k] and k not in self._implicit:
-                groups[None].append(Rows([name], self._all_z[k], self._algebraic_limits[[k]]))
-        self.path, at_start, at_end = (
-            Rows(
-                [name for rows in group for name in rows.names],
-                self._flat(rows.body for rows in group),
-                _joined(rows.limits for rows in group),
-            )
-            for group in groups.values()
-        )
-        self.u_start = ca.SX.sym("u_start", self.u.numel())
-        self.z_start = ca.SX.sym("z_start", self.z.numel())
-        first = self.at_start(at_start.body)
-        last = self.at_end(
-            stack([self.sign * self._flat([problem.objective.terminal]), at_end.body])
-        )
-        #: The terminal cost, signed for minimisation, and the constraints at the ends. In them
-        #: `x`, `u` and `z` are final values, and `x_start`, `u_start` and `z_start` initial ones.
-        self.terminal = last[0]
-        self.boundary = Rows(
-            at_end.names + at_start.names,
-            stack([last[1:, 0], first]),
-            _joined([at_end.limits, at_start.limits]),
-        )
+                more.append(Rows([name], self._all_z[k], self._algebraic_limits[[k]]))
+        self.phases = PathLimits(problem, self.limits, self._windows, self.holds, more)
+        self.path = replace(self.phases.rows, body=self.flat([self.phases.rows.body]))
+        #: The static variables that stand for peaks, and the path constraints that define them.
+        self.peaks = np.array([self.names["variable"].index(n) for n in problem.peaks], np.intp)
+        self.peak_rows = np.array([self.path.names.index(n) for n in problem.peaks], np.intp)
 
-    @cached_property
-    def has_ends(self) -> bool:
-        """Whether there is any terminal cost or boundary constraint."""
-        return bool(self.boundary.names or not self.terminal.is_zero())
+    def _make_end_terms(self) -> None:
+        def solved(body: ca.SX) -> ca.SX:
+            return ca.substitute(body, self.z, newton(self.residuals, self.z)) if self.z.numel() else body
 
-    def at_start(self, expression: ca.SX) -> ca.SX:
-        old = stack([self.tau, self.x, self.u, self.z])
-        return ca.substitute(expression, old, stack([0, self.x_start, self.u_start, self.z_start]))
-
-    def at_end(self, expression: ca.SX) -> ca.SX:
-        return ca.substitute(expression, self.tau, 1)
-
-    def _make_layout(self, problem: Declaration) -> None:
-        slots: dict[str, Slot] = {}
-        counts: dict[str, int] = {}
-        reported = []
-        for q in self._quantities:
-            group = q.kind if q.kind in ("state", "control", "variable", "parameter") else "output"
-            slots[q.name] = Slot(q.kind, group, counts.get(group, 0), q.size, q.vector, q.label)
-            counts[group] = counts.get(group, 0) + q.size
-            if group == "output":
-                reported.append(q.definition if q.kind == "output" else q.symbol)
-        #: Algebraic states, tables and named outputs, in the order of declaration.
-        self.outputs = self._flat(reported)
-        self.layout = Layout(problem.name, problem.time_unit, slots)
-        self.budget_shapes = {
-            b.name: (b.rate.numel(),) * (b.rate.numel() > 1)
-            + (() if b.periods is None else (len(b.periods) - 1,))
-            for b in problem.budgets.values()
-        }
-
-    def _flat(self, parts: Iterable[ca.SX]) -> ca.SX:
-        whole = stack(parts)
-        return whole if whole.is_empty() else ca.substitute(whole, self._old, self._new)
-
-    def _normalised(self, times: Any) -> Array:
-        assert self.length is not None
-        return (np.asarray(times, dtype=float) - self.start) / self.length
+        self._ends = EndTerms(self.declared, self.timeline, self.point, lambda e: self.flat([e]), solved)
+        self.x_start, inner = self._ends.first[0], self._ends.instants[1:-1]
+        #: The normalised times at which the nodes of `ends` are read.
+        self.instants = np.concatenate([[0.0], inner - HAIR, [1.0]])
+        #: The terminal cost, signed for minimisation, with the sum of the squared `misfits`.
+        self.terminal, self.misfits = self.sign * self._ends.terminal, self._ends.misfits
+        #: The constraints at single instants.
+        self.boundary = Rows.joined([self._ends.constraints(self.limits), self._order])
 
 
-def _joined(parts: Iterable[Any], dtype: type = np.intp) -> Any:
-    return np.concatenate([np.zeros(0, dtype), *parts])
+def _layout(problem: Declaration) -> Layout:
+    slots: dict[str, Slot] = {}
+    counts: dict[str, int] = {}
+    for q in problem.quantities.values():
+        group = q.kind if q.kind in ("state", "control", "variable", "parameter") else "output"
+        slots[q.name] = Slot(q.kind, group, counts.get(group, 0), q.size, q.vector, q.label, q.shape)
+        counts[group] = counts.get(group, 0) + q.size
+    return Layout(problem.name, problem.time_unit, slots)
 
 
-def _refuse_unfinished(problem: Declaration) -> None:
+def _finish(problem: Declaration) -> None:
+    """Refuse what is missing, but give a fit to data the objective that it may leave out."""
     quantities = problem.quantities.values()
     if not any(q.kind == "state" for q in quantities):
         raise ProblemError(f"Problem '{problem.name}' has no state. Declare one with state().")
@@ -331,7 +336,16 @@ def _refuse_unfinished(problem: Declaration) -> None:
             raise ProblemError(
                 f"The {kind} {', '.join(missing)} has no equation. Give it one with {method}()."
             )
+    if problem.objective is None and problem.observations:
+        problem.objective = Objective(ca.SX(0), ca.SX(0), maximize=False)
     if problem.objective is None:
         raise ProblemError(
             f"Problem '{problem.name}' has no objective. Call minimize() or maximize()."
         )
+    if problem.objective.maximize and problem.observations:
+        raise ProblemError(
+            f"Problem '{problem.name}' maximises, but its observations add a misfit to be "
+            "minimised. Minimise the negative of its objective instead."
+        )
+    if problem.peaks:
+        refuse_rising_peaks(problem)

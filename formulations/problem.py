@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,42 +17,33 @@ from ..support.arrays import (
     whole_number,
 )
 from ..support.errors import ProblemError, unknown
-from ..support.symbolic import stack
 from . import tables
 from .declarations import (
     Budget,
     Constraint,
-    Declaration,
     Free,
-    Kind,
     Objective,
     Quantity,
     Range,
     entry_names,
 )
 from .describe import describe
+from .events import Events
 from .float_guard import guard_symbols
-from .model import Model
+from .model import Model, first_model
+from .registry import BOUNDARY, MAX_SIZE, RUNNING, refuse_taken
 from .shortening import shortened
 from .validation import Known, column, expression, limits, period_grid
 
-#: The most entries of one vector. Each is a scalar symbol, so a mistyped size would otherwise
-#: exhaust time and memory before any error.
-MAX_SIZE = 10_000
 
-#: The kinds of symbol allowed in an expression that holds at all times.
-_RUNNING = ("time", "state", "control", "algebraic", "variable", "parameter", "table")
-#: The kinds allowed at an end of the horizon. A control has no value at a single instant.
-_BOUNDARY = ("time", "state", "initial value", "algebraic", "variable", "parameter", "table")
-
-
-class Problem(Declaration):
-    """One phase of an optimal control problem, declared on CasADi SX symbols.
+class Problem(Events):
+    """An optimal control problem, declared on CasADi SX symbols.
 
     `state`, `control`, `parameter` and their like each return a symbol. Combine the symbols with
     ordinary arithmetic and CasADi's functions (`casadi.sin`, not `math.sin`), and pass the
     expressions to `ode`, `minimize`, `constraint` and `budget`. Each call checks its arguments at
-    once, and `print(problem)` shows what has been declared.
+    once, and `print(problem)` shows what has been declared. `event`, `during`, `jump` and `at` cut
+    the horizon into phases, and `observe` fits the model to data.
 
     Parameters
     ----------
@@ -93,6 +84,9 @@ class Problem(Declaration):
         self.name = name
         self.time_unit = time_unit
         self.time = ca.SX.sym("t")
+        self.row_time = ca.SX.sym("row_time")
+        self.events, self.observations, self.peaks = {}, {}, {}
+        self.windows, self.jumps, self.samples = [], [], []
         self.quantities: dict[str, Quantity] = {}
         self.equations: dict[str, ca.SX] = {}
         self.budgets: dict[str, Budget] = {}
@@ -113,24 +107,25 @@ class Problem(Declaration):
         self.final_time = self._free_final_time(end) if self.end is None else self.end
 
     def parameter(self, name: str, value: Any) -> ca.SX:
-        """Declare a number, or a vector, that can change between solves without a rebuild.
+        """Declare a number, a vector or a matrix that can change between solves.
 
         Parameters
         ----------
         name : str
             The name by which results report it. No other symbol or output may have this name.
-        value : float or sequence of float
+        value : float, sequence of float, or a list of rows
             The default value. `parameters={name: value}` replaces it in one solve or simulation.
 
         Returns
         -------
         casadi.SX
             The symbol. Bounds, end values and limits may depend on it, as well as equations.
+            A matrix keeps its shape, so that `contacts @ infected` is the matrix product.
 
         Raises
         ------
         ProblemError
-            If the name is taken, or the value is not a finite number or a flat list of them.
+            If the name is taken, or the value is not finite or has more than two axes.
 
         Examples
         --------
@@ -139,10 +134,11 @@ class Problem(Declaration):
         >>> u = p.control("u", lower=0, upper=2 * most)
         """
         default = finite_array(value, f"Parameter '{name}'")
-        if default.ndim > 1:
-            raise ProblemError(f"Parameter '{name}' must be a number or a flat list of numbers.")
-        size = default.size if default.ndim else None
-        return self._declare(name, "parameter", size, value=default.ravel())
+        if default.ndim > 2:
+            raise ProblemError(f"Parameter '{name}' must be a number, a vector or a matrix.")
+        size, shape = default.size if default.ndim else None, default.shape * (default.ndim == 2)
+        symbol = self._declare(name, "parameter", size, value=default.ravel(), shape=shape)
+        return ca.reshape(symbol, shape[::-1]).T if shape else symbol
 
     def state(
         self,
@@ -155,6 +151,7 @@ class Problem(Declaration):
         size: int | None = None,
         guess: Any = None,
         label: str = "",
+        periodic: bool = False,
     ) -> ca.SX:
         """Declare a differential state. Give it its time derivative with `ode`.
 
@@ -177,6 +174,8 @@ class Problem(Declaration):
             is free and nothing else gives one.
         label : str, optional
             The title of its panel in figures.
+        periodic : bool, default False
+            Whether the state must end at the value that it started from.
 
         Returns
         -------
@@ -206,9 +205,9 @@ class Problem(Declaration):
             ends[word] = limits(low, high, f"{word} value of '{name}'", self._known, count)
         if guess is None and isinstance(initial, Free):
             guess = initial.guess
-        start = _symbols(entry_names(f"initial({name})", count, size is not None))
-        symbol = self._declare(name, "state", size, lower, upper, guess, label, start=start, **ends)
-        self._known.update({s.element_hash(): "initial value" for s in ca.vertsplit(start)})
+        names = entry_names(f"initial({name})", count, size is not None)
+        fields = {**ends, "start": self._new_symbols(names, "initial value"), "periodic": periodic}
+        symbol = self._declare(name, "state", size, lower, upper, guess, label, **fields)
         return symbol
 
     def control(
@@ -221,6 +220,7 @@ class Problem(Declaration):
         hold: Any = None,
         guess: Any = None,
         label: str = "",
+        max_rate: Expression = None,
     ) -> ca.SX:
         """Declare a control: a decision that varies over time.
 
@@ -236,11 +236,15 @@ class Problem(Declaration):
             scalar, unless a bound is a list or a vector, whose length it then takes.
         hold : float or sequence of float, optional
             Keeps the control constant within periods. A number is their length, and must divide the
-            horizon. A list gives their boundaries, from the start of the horizon to its end.
+            horizon. A list gives their boundaries, from the start of the horizon to its end. A free
+            final time cuts the last period short.
         guess : float or sequence of float, optional
             A constant first guess. It is never required, but can pick among local optima.
         label : str, optional
             The title of its panel in figures.
+        max_rate : float, expression of parameters, or a list of them, optional
+            The most that the control may change in a unit of time, either way. A held control may
+            change by this times the length of the period that is ending.
 
         Returns
         -------
@@ -251,8 +255,8 @@ class Problem(Declaration):
         ------
         ProblemError
             If the name is taken, the sizes disagree, or the bounds are crossed or depend on
-            anything but parameters. Also if `hold` does not fit the horizon, or is given with a
-            free final time.
+            anything but parameters. Also if `hold` does not fit the horizon, or `max_rate` is
+            negative.
 
         Examples
         --------
@@ -260,11 +264,16 @@ class Problem(Declaration):
         >>> effort = p.control("effort", lower=0, upper=1)
         >>> yearly = p.control("yearly", lower=0, hold=12)
         """
-        grid = None
-        if hold is not None:
-            grid = period_grid(hold, f"hold of control '{name}'", self.start, self.end)
-        size = _size(name, size, lower, upper)
-        return self._declare(name, "control", size, lower, upper, guess, label, grid=grid)
+        grid = None if hold is None else self._periods(hold, f"hold of control '{name}'")
+        size, rate = _size(name, size, lower, upper, max_rate), None
+        if max_rate is not None:
+            what = f"max_rate of control '{name}'"
+            most = limits(None, max_rate, what, self._known, size or 1).upper
+            if most.is_constant() and ca.mmin(most) < 0:
+                raise ProblemError(f"The {what} cannot be negative.")
+            rate = Range(-most, most)
+        fields: dict[str, Any] = {"grid": grid, "rate": rate}
+        return self._declare(name, "control", size, lower, upper, guess, label, **fields)
 
     def variable(
         self,
@@ -399,7 +408,7 @@ class Problem(Declaration):
                 f"Table '{name}' runs from {knots[0]:g} to {knots[-1]:g}, "
                 "which does not cover the horizon."
             )
-        definition = tables.interpolant(self.time, knots, data, interpolation)
+        definition = tables.interpolant(self.time, self.row_time, knots, data, interpolation)
         size = data.shape[1] if data.ndim == 2 else None
         stepwise = interpolation == "constant"
         return self._declare(
@@ -528,7 +537,8 @@ class Problem(Declaration):
             The integrand (the Lagrange term), in time and any of the problem's symbols.
         terminal : scalar expression, optional
             The term at the final time (the Mayer term). A state stands for its final value here,
-            and `initial(x)` for its initial one. A control cannot appear.
+            `initial(x)` for its initial one, and `at(t, x)` for that at any time. A control cannot
+            appear, except inside `peak`.
 
         Raises
         ------
@@ -553,7 +563,8 @@ class Problem(Declaration):
             The integrand (the Lagrange term), in time and any of the problem's symbols.
         terminal : scalar expression, optional
             The term at the final time (the Mayer term). A state stands for its final value here,
-            and `initial(x)` for its initial one. A control cannot appear.
+            `initial(x)` for its initial one, and `at(t, x)` for that at any time. A control cannot
+            appear, except inside `peak`.
 
         Raises
         ------
@@ -598,7 +609,8 @@ class Problem(Declaration):
             periods, a flat list of that length is ambiguous, and is refused.
         every : float or sequence of float, optional
             The length of the periods, which must divide the horizon, or their boundaries from its
-            start to its end. By default the whole horizon is one period.
+            start to its end. By default the whole horizon is one period. A free final time cuts
+            the last period short, and leaves its limit as it is.
         over_baseline : bool, default False
             Charge each period only the excess over a baseline. The baseline path starts from the
             controlled state at the start of the period and follows the `baseline` controls, and its
@@ -611,7 +623,7 @@ class Problem(Declaration):
         ------
         ProblemError
             If the name is taken; the limits are missing, crossed or of the wrong number; `every`
-            does not fit the horizon or the final time is free; or `baseline` names no control or is
+            does not fit the horizon; or `baseline` names no control or is
             given without `over_baseline`.
 
         Examples
@@ -622,11 +634,9 @@ class Problem(Declaration):
         >>> p.budget("yearly", x + 4 * u, at_most=[1, 2, 1.5], every=1, over_baseline=True)
         """
         what = f"budget '{name}'"
-        _refuse_taken(name, self.budgets, self.constraints)
+        refuse_taken(name, self.budgets, self.constraints)
         body = self._expression(rate, f"The rate of {what}")
-        periods = None
-        if every is not None:
-            periods = period_grid(every, f"every of {what}", self.start, self.end)
+        periods = None if every is None else self._periods(every, f"every of {what}")
         shape = (body.numel(), 1 if periods is None else len(periods) - 1)
         sides = _sides(what, equals, at_least, at_most, "at_least or at_most")
         low, high = (_by_period(side, shape, what) for side in sides)
@@ -645,9 +655,10 @@ class Problem(Declaration):
         lower: Expression = None,
         upper: Expression = None,
         equals: Expression = None,
-        at: Literal["start", "end"] | None = None,
+        at: Any = None,
+        during: Any = None,
     ) -> None:
-        """Limit an expression at all times (a path constraint), or at one end of the horizon.
+        """Limit an expression at all times (a path constraint), for a while, or at given times.
 
         Give either `equals`, or one or both of `lower` and `upper`.
 
@@ -656,19 +667,21 @@ class Problem(Declaration):
         name : str
             A name that no other constraint or budget has.
         value : expression
-            The scalar or vector to limit. At an end it cannot contain a control, and it can use
-            `initial(x)` for a state's initial value.
+            The scalar or vector to limit. With `at` it cannot contain a control, and it can use
+            `initial`, `at` and `peak`.
         lower, upper, equals : float, expression of parameters, or a list of them, optional
-            The limits: one for all entries, or one for each. Move anything that depends on time or
-            on a decision into `value`.
-        at : {None, "start", "end"}, default None
-            Where the constraint holds. None means at all times.
+            The limits: one for all entries, one for each, or one for each time in `at`. Move
+            anything that depends on time or on a decision into `value`.
+        at : "start", "end", a time, an event, or a list of times and events, optional
+            When the constraint holds. Where a state jumps, it holds just before the jump.
+        during : pair of times or events, optional
+            The constraint holds only between these. With neither this nor `at`, it always holds.
 
         Raises
         ------
         ProblemError
-            If the name is taken, `at` is unknown, the limits are missing, crossed or of the wrong
-            size, or an expression has a symbol that it may not have.
+            If the name is taken, a time is outside the horizon, the limits are missing, crossed or
+            of the wrong size, or an expression has a symbol that it may not have.
 
         Examples
         --------
@@ -678,22 +691,28 @@ class Problem(Declaration):
         >>> p.constraint("arrival", speed**2, lower=1, at="end")
         """
         what = f"constraint '{name}'"
-        _refuse_taken(name, self.budgets, self.constraints)
-        if at not in (None, "start", "end"):
-            raise ProblemError(f"at of {what} must be 'start', 'end' or None, not {at!r}.")
-        body = self._expression(
-            value, what.capitalize()[0] + what[1:], _BOUNDARY if at else _RUNNING
-        )
+        refuse_taken(name, self.budgets, self.constraints)
+        if at is not None and during is not None:
+            raise ProblemError(f"Give {what} either at or during, not both.")
+        body = self._expression(value, "C" + what[1:], RUNNING if at is None else BOUNDARY)
         low, high = _sides(what, equals, lower, upper, "lower or upper")
-        bounds = limits(low, high, what, self._known, body.numel())
-        self.constraints[name] = Constraint(name, body, bounds, at)
+        times = None
+        if at is not None and not (isinstance(at, str) and at in ("start", "end")):
+            at, times = "end", self._instants(at, f"at of {what}")
+            shape = (body.numel(), times.numel())
+            low, high = (_by_period(side, shape, what, "time") for side in (low, high))
+        count = body.numel() * (1 if times is None else times.numel())
+        bounds = limits(low, high, what, self._known, count)
+        window = None if during is None else self._window(during, f"during of {what}")
+        self.constraints[name] = Constraint(name, body, bounds, at, times, window)
         self._model = None
 
     def until(self, end: float) -> Problem:
         """Make a copy of the problem that ends earlier.
 
         A budget over the whole horizon keeps its limit, and one by periods loses the later periods.
-        Final values, end constraints and the terminal objective move to the new end.
+        Final values, end constraints and the terminal objective move to the new end. Jumps,
+        observations and constraints at later times are left out.
 
         Parameters
         ----------
@@ -708,7 +727,8 @@ class Problem(Declaration):
         Raises
         ------
         ProblemError
-            If the final time is free, or `end` is outside the horizon or inside a budget's period.
+            If the final time is free, or `end` is outside the horizon, inside a budget's period,
+            or before an event or a time that the objective uses.
 
         Examples
         --------
@@ -722,7 +742,7 @@ class Problem(Declaration):
     def model(self) -> Model:
         """The flat form that methods work on. It is kept until the declaration changes."""
         if self._model is None:
-            self._model = Model(self)
+            self._model = first_model(self)
         return self._model
 
     def __str__(self) -> str:
@@ -730,39 +750,6 @@ class Problem(Declaration):
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: print it to see its equations>"
-
-    def _expression(self, value: Expression, what: str, allowed: Any = _RUNNING) -> ca.SX:
-        return expression(value, what, self._known, allowed=allowed)
-
-    def _declare(
-        self,
-        name: str,
-        kind: Kind,
-        size: int | None,
-        lower: Expression = None,
-        upper: Expression = None,
-        guess: Any = None,
-        label: str = "",
-        **fields: Any,
-    ) -> ca.SX:
-        count = 1 if size is None else whole_number(size, f"The size of '{name}'", most=MAX_SIZE)
-        entries = entry_names(name, count, size is not None)
-        for entry in (name, *entries):
-            _refuse_taken(entry, self.quantities, self._entries)
-        bounds = Range.unbounded(count)
-        if lower is not None or upper is not None:
-            bounds = limits(lower, upper, f"{kind} '{name}'", self._known, count)
-        fields.setdefault("value", _guess(guess, name, count))
-        symbol = _symbols(entries)
-        self.quantities[name] = Quantity(
-            name, kind, symbol, size is not None, bounds, label, **fields
-        )
-        for entry, element in zip(entries, ca.vertsplit(symbol), strict=True):
-            self._known[element.element_hash()] = kind
-            self._owner[element.element_hash()] = entry
-        self._entries.update(entries)
-        self._model = None
-        return ca.SX(symbol)  # a copy, as item assignment changes an SX in place
 
     def _free_final_time(self, end: Free) -> ca.SX:
         lower = self.start if end.lower is None else finite_number(end.lower, "The least horizon")
@@ -772,19 +759,18 @@ class Problem(Declaration):
             raise ProblemError(f"The guess of the final time must be after {self.start:g}.")
         return self.variable("final_time", lower=lower, upper=end.upper, guess=end.guess)
 
+    def _periods(self, period: Any, what: str) -> Array:
+        return period_grid(period, what, self.start, self._latest, free=self.end is None)
+
     def _define(self, target: ca.SX, value: Expression, kind: str, method: str) -> None:
-        names = []
-        for element in ca.vertsplit(column(target, f"The first argument of {method}()")):
-            if self._known.get(element.element_hash()) != kind:
-                raise ProblemError(
-                    f"{method}() takes one of this problem's {kind} symbols first, not '{element}'."
-                )
-            name = self._owner[element.element_hash()]
-            if name in self.equations or name in names:
+        names = self._names(target, kind, method)
+        seen = set(self.equations)
+        for name in names:
+            if name in seen:
                 raise ProblemError(f"The {kind} '{name}' already has an equation.")
-            names.append(name)
+            seen.add(name)
         what = f"The equation of '{names[0]}'" + (f" to '{names[-1]}'" if names[1:] else "")
-        body = expression(value, what, self._known, size=len(names), allowed=_RUNNING)
+        body = expression(value, what, self._known, size=len(names), allowed=RUNNING)
         self.equations.update(zip(names, ca.vertsplit(body), strict=True))
         self._model = None
 
@@ -799,8 +785,8 @@ class Problem(Declaration):
         parts = [
             expression(0 if part is None else part, what, self._known, size=1, allowed=allowed)
             for part, what, allowed in (
-                (running, "The running objective", _RUNNING),
-                (terminal, "The terminal objective", _BOUNDARY),
+                (running, "The running objective", RUNNING),
+                (terminal, "The terminal objective", BOUNDARY),
             )
         ]
         self.objective = Objective(parts[0], parts[1], maximize)
@@ -819,21 +805,10 @@ class Problem(Declaration):
                 f"The baseline of '{name}' in {what}",
                 self._known,
                 size=controls[name],
-                allowed=("time", "parameter", "table"),
+                allowed=("time", "parameter", "table", "window"),
             )
             for name, value in baseline.items()
         }
-
-
-def _symbols(names: list[str]) -> ca.SX:
-    return stack(ca.SX.sym(name) for name in names)
-
-
-def _refuse_taken(name: str, *taken: Any) -> None:
-    if not isinstance(name, str) or not name.strip():
-        raise ProblemError(f"A name must be some text, not {name!r}.")
-    if any(name in names for names in taken):
-        raise ProblemError(f"The name '{name}' is declared twice. Give each thing its own name.")
 
 
 def _size(name: str, size: int | None, *values: Expression) -> int | None:
@@ -848,23 +823,16 @@ def _size(name: str, size: int | None, *values: Expression) -> int | None:
     return None
 
 
-def _guess(guess: Any, name: str, size: int) -> Array:
-    if guess is None:
-        return np.full(size, np.nan)
-    values = finite_array(guess, f"The guess of '{name}'").ravel()
-    if values.size not in (1, size):
-        raise ProblemError(f"The guess of '{name}' has {values.size} entries, but needs {size}.")
-    return np.broadcast_to(values, size).copy()
-
-
 def _sides(what: str, equals: Any, lower: Any, upper: Any, words: str) -> tuple[Any, Any]:
     if (equals is None) == (lower is None and upper is None):
         raise ProblemError(f"Give {what} either equals, or {words}.")
     return (lower, upper) if equals is None else (equals, equals)
 
 
-def _by_period(limit: Expression, shape: tuple[int, int], what: str) -> ca.SX | None:
-    """A budget's limit with one value for each entry and period."""
+def _by_period(
+    limit: Expression, shape: tuple[int, int], what: str, word: str = "period"
+) -> ca.SX | None:
+    """A limit with one value for each entry and period, or each entry and time."""
     if limit is None:
         return None
     entries, periods = shape
@@ -875,8 +843,8 @@ def _by_period(limit: Expression, shape: tuple[int, int], what: str) -> ca.SX | 
         return ca.vec(ca.repmat(values.T, periods, 1))
     if values.numel() == periods != entries:
         return ca.repmat(values, entries, 1)
-    table = f", or a table of {entries} entries by {periods} periods" if entries > 1 else ""
+    table = f", or a table of {entries} entries by {periods} {word}s" if entries > 1 else ""
     raise ProblemError(
-        f"The {what} has {periods} period(s) but {values.numel()} limits. "
-        f"Give one limit, or one for each period{table}."
+        f"The {what} has {periods} {word}(s) but {values.numel()} limits. "
+        f"Give one limit, or one for each {word}{table}."
     )

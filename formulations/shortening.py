@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 from typing import TypeVar
 
@@ -11,7 +10,8 @@ import numpy as np
 
 from ..support.arrays import TIME_SLACK
 from ..support.errors import ProblemError
-from .declarations import Declaration, Range
+from ..support.symbolic import numbers_of
+from .declarations import Declaration, Measurements, Range
 
 D = TypeVar("D", bound=Declaration)
 
@@ -24,10 +24,7 @@ def shortened(problem: D, end: float) -> D:
     """
     if problem.end is None or not problem.start < end <= problem.end:
         raise ProblemError(f"The new end, {end:g}, must lie within a fixed horizon.")
-    result, slack = copy.copy(problem), TIME_SLACK * (problem.end - problem.start)
-    vars(result).update(
-        {k: v.copy() for k, v in vars(problem).items() if isinstance(v, dict | set)}, _model=None
-    )
+    result, slack = problem.copied(), TIME_SLACK * (problem.end - problem.start)
     result.end = result.final_time = end
     for name, quantity in problem.quantities.items():
         if quantity.kind == "control" and quantity.grid is not None:
@@ -41,12 +38,29 @@ def shortened(problem: D, end: float) -> D:
                 raise ProblemError(
                     f"The new end, {end:g}, falls inside a period of budget '{name}'."
                 )
-            sides = (
-                ca.reshape(side, len(budget.periods) - 1, -1)
-                for side in (budget.limits.lower, budget.limits.upper)
-            )
-            limits = Range(*(ca.vec(side[:count, :]) for side in sides))
-            result.budgets[name] = replace(
-                budget, limits=limits, periods=np.append(budget.periods[:count], end)
-            )
+            periods = np.append(budget.periods[:count], end)
+            result.budgets[name] = replace(budget, limits=budget.first_limits(count), periods=periods)
+    _drop_later(result, end + slack)
     return result
+
+
+def _drop_later(problem: Declaration, end: float) -> None:
+    """Leave out the jumps, the measurements and the constraints at fixed times after `end`."""
+
+    def kept(times: ca.SX) -> list[int]:
+        return np.flatnonzero(~(numbers_of(times) > end)).tolist()
+
+    problem.jumps = [replace(j, times=j.times[kept(j.times)]) for j in problem.jumps if kept(j.times)]
+    for name, observation in list(problem.observations.items()):
+        data, early = observation.data, observation.data.times <= end
+        data = Measurements(data.times[early], data.values[early], data.sigma[early], data.scaled)
+        problem.observations[name] = replace(observation, data=data)
+        if np.isnan(data.values).all():
+            del problem.observations[name]
+    for name, c in list(problem.constraints.items()):
+        if c.times is not None and not kept(c.times):
+            del problem.constraints[name]
+        elif c.times is not None:
+            sides = (ca.reshape(s, c.times.numel(), -1) for s in (c.limits.lower, c.limits.upper))
+            limits = Range(*(ca.vec(side[kept(c.times), :]) for side in sides))
+            problem.constraints[name] = replace(c, times=c.times[kept(c.times)], limits=limits)

@@ -29,8 +29,13 @@ def checked_table(name: str, times: object, values: object) -> tuple[Array, Arra
     return knots, data
 
 
-def interpolant(time: ca.SX, knots: Array, data: Array, interpolation: str) -> ca.SX:
-    """The column that interpolates `data`, with its first and last rows held outside the knots."""
+def interpolant(
+    time: ca.SX, row_time: ca.SX, knots: Array, data: Array, interpolation: str
+) -> ca.SX:
+    """The column that interpolates `data`, with its first and last rows held outside the knots.
+
+    `row_time` chooses the polynomial, which is then evaluated at `time`.
+    """
     if interpolation not in INTERPOLATIONS:
         raise ProblemError(unknown("interpolation", interpolation, INTERPOLATIONS))
     data = data.reshape(len(knots), -1)
@@ -55,6 +60,6 @@ def interpolant(time: ca.SX, knots: Array, data: Array, interpolation: str) -> c
         if first == last:
             return piece(first)
         middle = (first + last + 1) // 2
-        return ca.if_else(time < knots[middle], select(first, middle - 1), select(middle, last))
+        return ca.if_else(row_time < knots[middle], select(first, middle - 1), select(middle, last))
 
     return ca.densify(select(-1, len(knots) - 1))

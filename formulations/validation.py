@@ -21,6 +21,8 @@ from .declarations import Range, numbers
 
 #: The most periods of a hold or a budget. Each needs a mesh interval, and no mesh may have more.
 MAX_PERIODS = 20_000
+#: A free final time with no upper bound may span this many periods of a hold or a budget.
+OPEN_PERIODS = 2_000
 
 #: For each symbol of a problem, by its CasADi hash: its kind.
 Known = dict[int, str]
@@ -118,13 +120,19 @@ def refuse_crossed(lower: Array, upper: Array, labels: list[str]) -> None:
         )
 
 
-def period_grid(period: object, what: str, start: float, end: float | None) -> Array:
-    """The boundaries of periods, given as one length or as the boundaries themselves."""
-    if end is None:
-        raise ProblemError(f"{what} needs a fixed horizon, but the final time is free.")
+def period_grid(period: object, what: str, start: float, end: float, free: bool = False) -> Array:
+    """The boundaries of periods, given as one length or as the boundaries themselves.
+
+    If the final time is `free`, `end` is the latest that it may be, or infinity. The periods then
+    reach at least that far, and the last one of a result is cut short.
+    """
     given = finite_array(period, what)
     if given.ndim == 0:
-        count = (end - start) / positive_number(period, what)
+        length = positive_number(period, what)
+        if free:
+            periods = (end - start) / length * (1 - TIME_SLACK) if end < math.inf else OPEN_PERIODS
+            end = start + length * math.ceil(periods)
+        count = (end - start) / length
         if round(count) < 1 or abs(count - round(count)) > TIME_SLACK * count:
             raise ProblemError(
                 f"{what} is {float(given):g}, which does not fit the horizon from {start:g} to "
@@ -133,6 +141,8 @@ def period_grid(period: object, what: str, start: float, end: float | None) -> A
         if count > MAX_PERIODS:
             raise ProblemError(f"{what} makes {count:,.0f} periods; the limit is {MAX_PERIODS:,}.")
         return np.linspace(start, end, round(count) + 1)
+    if free and given.ndim == 1 and given.size:
+        end = max(end, given[-1]) if end < math.inf else given[-1]
     slack = TIME_SLACK * (end - start)
     fits = given.ndim == 1 and 1 < given.size <= MAX_PERIODS + 1 and (np.diff(given) > slack).all()
     if not (fits and abs(given[0] - start) <= slack and abs(given[-1] - end) <= slack):

@@ -90,7 +90,7 @@ def budget_uses(
             plain(line.reshape(shape)) for line in table[:, row : row + size]
         )
         uses[name] = BudgetUse(
-            spend, low, high, price, model.start + grid * instance.duration(statics)
+            spend, low, high, price, instance.clock(statics)(grid)
         )
         row, account = row + size, account + size // (len(grid) - 1)
     return uses

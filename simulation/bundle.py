@@ -23,7 +23,7 @@ from ..support.symbolic import Mapped, make_function
 from .integration import lsoda, right_hand_side
 from .piecewise import Piecewise
 from .rollout import Accuracy, Rollout
-from .trajectory import Trajectory
+from .trajectory import Trajectory, after_jumps
 
 #: Called at the start of each piece with its index and a row of states for each policy. It returns
 #: the states to go on from, and so can restart the runs from a reference path.
@@ -108,6 +108,7 @@ class _Bundle:
         self._coefficients = coefficients.reshape(len(policies), degree + 1, -1)
         bounds = np.broadcast_arrays(first.lower, first.upper, np.zeros(first.columns))[:2]
         clip[:], v[:], p[:] = np.ravel(bounds), [q.statics for q in policies], instance.parameters
+        self._instance, self._statics = instance, v
         self._lost = np.zeros(len(policies), dtype=bool)
         self._starts = np.array([policy.start for policy in policies])
         self._breaks = np.array([policy.controls.breaks for policy in policies])
@@ -133,6 +134,7 @@ class _Bundle:
             self._coefficients[:, : self._controls.shape[2]] = self._controls[:, k]
             if self._z.size:
                 self._z[:] = near.algebraics(pieces[0, k, 2])[: self._z.shape[1]]
+            x = after_jumps(self._instance, left[0, k], x, self._statics)
             values[:, k, 0, : self._count] = anchors(k, x)
             y = values[:, k, 0].ravel()
             run = lsoda(self._rates, y, unit, accuracy.rtol, atol[k], hmax=_LONGEST_STEP, **options)

@@ -262,7 +262,7 @@ class Integrator:
         return int(np.argmax(np.abs(self._rates) / (np.abs(self._y) + TINY)))
 
     def _clock(self, tau: float) -> float:
-        return self.instance.model.start + tau * self.instance.duration(self.statics)
+        return float(self.instance.clock(self.statics)(tau))
 
     def _failure(self, trouble: str, equation: int, tau: float) -> SimulationError:
         label = self.instance.model.equation_labels[equation]

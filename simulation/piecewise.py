@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..support.arrays import Array, Index, locate, spread
+from ..support.arrays import MERGE_GAP, Array, Index, locate, midpoints, spread
 from ..support.polynomials import fit, gauss, legendre
 
 #: Gauss points for the integral of a clipped polynomial. Its kinks make the quadrature converge
@@ -88,6 +88,17 @@ class Piecewise:
         unit, _ = gauss(self.degree + 1)
         values = Piecewise(self.breaks, self.coefficients)(spread(breaks, unit))
         return Piecewise(breaks, fit(unit, values), self.lower, self.upper)
+
+    def retimed(self, old: Array, new: Array) -> Piecewise:
+        """The function with the rising times `old` moved to `new`, and the rest in proportion."""
+        if len(old) == 2:
+            return self
+        nearest = self.breaks[np.searchsorted(midpoints(self.breaks), old)]
+        known = np.abs(old - nearest) <= MERGE_GAP
+        curve = self.on(np.union1d(self.breaks, old[~known]))
+        breaks = np.interp(curve.breaks, np.where(known, nearest, old), np.maximum.accumulate(new.clip(0, 1)))
+        kept = np.diff(breaks) > 0
+        return replace(curve, breaks=np.append(breaks[:-1][kept], 1.0), coefficients=curve.coefficients[kept])
 
     def select(self, columns: slice | Index) -> Piecewise:
         lower, upper = (np.broadcast_to(b, self.columns)[columns] for b in (self.lower, self.upper))

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..formulations.declarations import entry_names
+from ..formulations.declarations import Measurements, entry_names
 from ..formulations.layout import Layout
 from ..support.arrays import Array
 from ..support.errors import ProblemError
@@ -31,6 +31,8 @@ class Result(Protocol):
     layout: Layout
     objective: float
     budgets: dict[str, BudgetUse]
+    events: dict[str, float]
+    observations: dict[str, Measurements]
 
     def table(self) -> dict[str, Array]: ...
 
@@ -82,13 +84,13 @@ def plot(draw: Callable[..., Any], path: PathLike | None) -> Any:
 def result_figure(
     result: Result, against: Result | None, other: str, note: str, shown: bool
 ) -> Any:
-    """One panel for each control, state and budget, with the states of `against` dashed."""
+    """One panel for each data series, control, state and budget, with the states of `against` dashed."""
     tables = result.table(), against.table() if against is not None else {}
     panels: list[Callable[[Any], None]] = [
         partial(_signal, result, name, tables[0], tables[1] if kind != "control" else {}, other)
-        for kind in ("control", "state", "algebraic")
+        for kind in ("observed", "control", "state", "algebraic")
         for name, slot in result.layout.slots.items()
-        if slot.kind == kind
+        if kind == ("observed" if name in result.observations else slot.kind)
     ]
     budgets = [partial(_budget, result, name, use) for name, use in result.budgets.items()]
     total = len(panels) + len(budgets)
@@ -111,20 +113,33 @@ def _signal(
     result: Result, name: str, own: dict[str, Array], other: dict[str, Array], word: str, axes: Any
 ) -> None:
     slot = result.layout.slots[name]
-    for entry in entry_names(name, slot.size, slot.vector):
-        label = (
-            entry if 1 < slot.size <= _MOST_LABELS else "this policy" if slot.size == 1 else None
-        )
+    data = result.observations.get(name)
+    for k, entry in enumerate(entry_names(name, slot.size, slot.vector)):
+        alone = "this policy" if data is None else "model"
+        label = entry if 1 < slot.size <= _MOST_LABELS else alone if slot.size == 1 else None
         (line,) = axes.plot(next(iter(own.values())), own[entry], label=label and literal(label))
+        if data is not None:
+            bars = None if data.scaled else data.sigma[:, k]
+            style = {"color": line.get_color() if slot.size > 1 else "C1", "ms": 3, "lw": 0.7}
+            axes.errorbar(data.times, data.values[:, k], bars, fmt="o", label=None if k else "data", **style)
         if entry in other:
             colour = line.get_color() if slot.size > 1 else "0.45"
             axes.plot(next(iter(other.values())), other[entry], "--", color=colour, lw=1)
     if other:
         axes.plot([], [], "--", color="0.45", lw=1, label=word)
-    if other or 1 < slot.size <= _MOST_LABELS:
+    _mark_events(result, axes)
+    if other or data is not None or 1 < slot.size <= _MOST_LABELS:
         axes.legend(fontsize=7, ncols=2 if slot.size > 3 else 1)
-    axes.set_title(literal(slot.label or f"{slot.kind} {name}"), fontsize=10)
+    axes.set_title(literal(slot.label or f"{slot.kind if data is None else 'observed'} {name}"), fontsize=10)
     axes.set(xlabel=time_label(result), ylabel=literal(name))
+
+
+def _mark_events(result: Result, axes: Any) -> None:
+    style = {"rotation": 90, "fontsize": 7, "color": "0.35", "ha": "right", "va": "top"}
+    for name, time in result.events.items():
+        axes.axvline(time, color="0.6", lw=0.8, ls=":")
+        if len(result.events) <= _MOST_LABELS:
+            axes.text(time, 0.98, literal(name), transform=axes.get_xaxis_transform(), **style)
 
 
 def _budget(result: Result, name: str, use: BudgetUse, axes: Any) -> None:

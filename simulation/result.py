@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..formulations.declarations import Measurements
 from ..formulations.instance import Instance
 from ..formulations.layout import Layout
-from ..support.arrays import Array, finite_array, merge_points, spread
+from ..formulations.timeline.clock import Clock
+from ..formulations.timeline.order import SLIVER
+from ..support.arrays import Array, finite_array, locate, merge_points, midpoints, spread
 from ..support.errors import ProblemError
 from ..support.files import PathLike, write_csv
+from ..support.symbolic import stack
 from . import plotting
 from .budgets import BudgetUse, budget_uses, plain
 from .piecewise import Piecewise
 from .rollout import Rollout
-from .trajectory import Trajectory, outputs
+from .trajectory import Trajectory, outputs, with_peaks
 
 #: A time may lie outside the horizon by this share of it, so that a rounded final time is accepted.
 _OVERHANG = 1e-6
@@ -36,6 +40,8 @@ _DRAWN_POINTS, _LEAST_PER_PIECE = 400, 3
 #: control's largest magnitude. Any step of a piecewise constant control is real, but polynomial
 #: pieces never meet exactly.
 _HELD_JUMP, _JUMP = 1e-9, 1e-2
+#: A phase below this share of the horizon is one that the solver has shrunk as far as it may.
+_VANISHED = 20 * SLIVER
 
 
 @dataclass(frozen=True)
@@ -80,15 +86,29 @@ class Result:
     maximize: bool
     objective: float
     budgets: dict[str, BudgetUse]
+    events: dict[str, float] = field(default_factory=dict, kw_only=True)
+    #: The times at which some state jumps.
+    jump_times: list[float] = field(default_factory=list, kw_only=True)
+    observations: dict[str, Measurements] = field(default_factory=dict, kw_only=True)
 
     @staticmethod
     def fields(instance: Instance, rollout: Rollout) -> dict[str, Any]:
-        """The arguments that make a `Result` of a rollout."""
-        model, path = instance.model, rollout.path
+        """The arguments that make a `Result` of a rollout.
+
+        A result's normalised time is in proportion to the user's, however the phases stretched.
+        """
+        model, path = instance.model, with_peaks(instance, rollout.path)
+        clock, events = instance.clock(path.statics), model.declared.events
+        times = stack(event.time for event in events.values())
+        when = model.timeline.marks.values(times, path.statics, instance.parameters)
+        shown = replace(path, controls=_without_slivers(path.controls, model.grid, clock))
         return {
             "layout": model.layout,
-            "path": path,
-            "outputs": outputs(instance, path),
+            "path": shown.retimed(clock.knots, clock.shares),
+            "outputs": outputs(instance, shown).retimed(clock.knots, clock.shares),
+            "events": dict(zip(events, when.tolist(), strict=True)),
+            "jump_times": clock(model.jump_points).tolist(),
+            "observations": {name: o.data for name, o in model.declared.observations.items()},
             "start_time": model.start,
             "final_time": model.start + instance.duration(path.statics),
             "parameter_values": instance.parameters,
@@ -136,7 +156,8 @@ class Result:
 
     def named(self, group: str, values: Array) -> dict[str, Any]:
         slots = {name: s for name, s in self.layout.slots.items() if s.group == group}
-        return {n: plain(values[s.columns if s.vector else s.first]) for n, s in slots.items()}
+        shapes = {name: s.shape or (s.size,) * s.vector for name, s in slots.items()}
+        return {name: plain(values[s.columns].reshape(shapes[name])) for name, s in slots.items()}
 
     def curve(self, group: str) -> Piecewise:
         curves = {"state": self.path.states, "control": self.path.controls, "output": self.outputs}
@@ -177,7 +198,7 @@ class Result:
         ----------
         times : float or sequence of float, optional
             Times within the horizon. By default they are close enough together to draw the result,
-            and a jump of a control shows as two rows at one time.
+            and a jump shows as two rows at one time.
 
         Returns
         -------
@@ -226,7 +247,7 @@ class Result:
             The file to write or replace. Missing folders are made.
         times : float or sequence of float, optional
             Times within the horizon. By default they are close enough together to draw the result,
-            and a jump of a control shows as two rows at one time.
+            and a jump shows as two rows at one time.
 
         Raises
         ------
@@ -237,7 +258,7 @@ class Result:
         write_csv(path, list(columns), np.column_stack(list(columns.values())).tolist())
 
     def plot(self, path: PathLike | None = None, *, against: Result | None = None) -> Any:
-        """Draw a panel for each control, state, algebraic state and budget, up to 20 in all.
+        """Draw a panel for each control, state, algebraic state, data series and budget, up to 20 in all.
 
         Parameters
         ----------
@@ -286,7 +307,7 @@ class Result:
         load_into(self, model)
 
     def _grid(self) -> Array:
-        """Normalised times in every piece, with both sides of each jump of a control."""
+        """Normalised times in every piece, with both sides of each jump of a control or a state."""
         controls = self.path.controls
         breaks = merge_points(self.path.states.breaks, controls.breaks)
         each = max(_LEAST_PER_PIECE, -(-_DRAWN_POINTS // len(breaks)))
@@ -297,5 +318,21 @@ class Result:
         jumps = (step > np.where(held, _HELD_JUMP, _JUMP) * np.abs(ends).max(axis=(0, 1))).any(
             axis=1
         )
-        at = breaks[np.searchsorted((breaks[:-1] + breaks[1:]) / 2, controls.breaks[1:-1][jumps])]
+        of_states = (np.array(self.jump_times) - self.start_time) / (self.final_time - self.start_time)
+        at = np.append(controls.breaks[1:-1][jumps], of_states)
+        at = breaks[np.unique(np.searchsorted((breaks[:-1] + breaks[1:]) / 2, at))]
         return np.sort(np.concatenate([breaks, inner, at - _JUST_BEFORE]))
+
+
+def _without_slivers(controls: Piecewise, grid: Array, clock: Clock) -> Piecewise:
+    """Give each phase of next to no length the controls of its neighbour, as its own mean nothing."""
+    if len(grid) == 2 or (lasting := np.diff(clock(grid)) > _VANISHED * clock.duration).all():
+        return controls
+    kept = lasting[locate(grid, midpoints(controls.breaks))]
+    if not kept.any():
+        return controls
+    pieces, ends = np.flatnonzero(kept), controls.on_pieces(np.array([0.0, 1.0]))
+    following = np.searchsorted(pieces, np.flatnonzero(~kept))
+    coefficients, last = controls.coefficients * kept[:, None, None], following == len(pieces)
+    coefficients[~kept, 0] = ends[pieces[following - last], 1 * last]
+    return replace(controls, coefficients=coefficients)

@@ -17,9 +17,9 @@ from ..support.errors import SimulationError
 from .crossings import unseen_points
 from .integration import Feedback, Integrator, Tableau
 from .piecewise import Piecewise
-from .trajectory import SAMPLES, Trajectory, end_values
+from .trajectory import SAMPLES, Trajectory, after_jumps, end_values, with_peaks
 
-#: Called with the ends of a piece and the state at its start; returns the state to go on from.
+#: Called with the ends of a piece and the state at its start, after any jump; returns the state to go on from.
 Anchor = Callable[[float, float, Array], Array]
 
 #: A run can step over a pulse that depends on the states, and is then repeated with breaks around
@@ -115,7 +115,7 @@ def roll_out(
         if not unseen.size:
             return rollout
         breaks = merge_points(breaks, unseen)
-    time = instance.model.start + unseen.min() * instance.duration(statics)
+    time = instance.clock(statics)(unseen.min())
     raise SimulationError(f"The model switches too erratically to follow, from t = {time:.6g} on.")
 
 
@@ -189,7 +189,8 @@ def _run(
     joined = (
         Piecewise.through(breaks, unit, np.concatenate(p, axis=2)) for p in (states, algebraics)
     )
-    return Rollout(Trajectory(next(joined), policy, next(joined), statics), integrals)
+    path = Trajectory(next(joined), policy, next(joined), statics)
+    return Rollout(with_peaks(instance, path), integrals)
 
 
 def _pieces_at(breaks: Array, points: Array) -> list[int]:
@@ -213,6 +214,7 @@ def _sweep(
     edges = _pieces_at(breaks, stops)
     for first, last in zip(edges, edges[1:], strict=False):
         grid = np.append(times[first:last, :-1], breaks[last])
+        x = after_jumps(flow.instance, breaks[first], x, flow.statics)
         run, z = _stretch(flow, anchor(breaks[first], breaks[last], x), grid, accuracy)
         values[first:last, :-1] = run[:-1].reshape(last - first, -1, width)
         values[first:last, -1] = run[len(unit) - 1 :: len(unit) - 1]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..formulations.instance import Instance
 from ..formulations.problem import Problem
+from ..formulations.timeline.placement import broken_demands
 from ..support.arrays import Array, merge_points, positive_number, whole_number
 from ..support.errors import ProblemError, SimulationError, unknown
 from .integration import TABLEAUS
@@ -28,6 +29,8 @@ _OUTPUT_FACTOR = 100
 #: The uncontrolled run is only shown for comparison, so it has a looser integrator tolerance,
 #: looser polynomials and fewer first pieces.
 _UNCONTROLLED_RTOL, _UNCONTROLLED_OUTPUT, _UNCONTROLLED_PIECES = 1e-8, 1e-4, 50
+#: Events may be out of order by this share of the horizon, as a solver's tolerance can leave them.
+_OUT_OF_ORDER = 1e-6
 
 
 class Simulation(Result):
@@ -45,6 +48,10 @@ class Simulation(Result):
         What was spent of each budget.
     variables, parameters : dict of str to float or ndarray
         The values of the static decisions, and of the parameters.
+    events : dict of str to float
+        The time of each event.
+    observations : dict of str to Measurements
+        The `times`, `values` and `sigma` of each series that the problem observes.
     start_time, final_time : float
         The ends of the horizon. `horizon` has them as a pair.
     times : ndarray
@@ -101,7 +108,7 @@ def simulate(
         Parameter values by name. The others keep their defaults, or their values in `controls` if
         that is a result of this same problem.
     initial, variables : mapping of str to float or sequence, optional
-        Initial states, and static decisions such as "final_time", by name. They replace what the
+        Initial states, and static decisions such as "final_time" or a free event, by name. They replace what the
         problem says. A free value that is not given here comes from the result in `controls`, or
         else from its `guess`.
 
@@ -135,11 +142,13 @@ def simulate(
         raise ProblemError("steps= needs a fixed-step method: 'euler', 'heun' or 'rk4'.")
     earlier = controls if isinstance(controls, Result) else None
     instance = Instance(problem, {**inherited_parameters(problem, earlier), **(parameters or {})})
+    marks = instance.model.timeline.marks
     start = _decided(instance, "state", instance.initial, initial, earlier)
-    statics = _decided(
-        instance, "variable", instance.bounds(instance.model.static_limits), variables, earlier
-    )
+    statics = _decided(instance, "variable", marks.bounds(instance.parameters), variables, earlier)
     duration = positive_number(instance.duration(statics), "The length of the horizon")
+    for demand in broken_demands(marks, statics, instance.parameters, _OUT_OF_ORDER):
+        raise ProblemError(f"These variables cannot be simulated: {demand}.")
+    instance = instance.arranged(statics, separate=False)
     searched = start if method == "adaptive" else None
     policy, jumps = make_policy(instance, {} if controls is None else controls, duration, searched)
     accuracy = Accuracy(positive_number(tolerance, "tolerance", 1), tableau=TABLEAUS.get(method))
@@ -192,6 +201,8 @@ def _decided(
     """Values that the problem fixes, or else that the caller, a result or a guess gives."""
     names, (lower, upper) = instance.model.names[group], limits
     values = np.where(lower == upper, lower, instance.model.values[group])
+    if group == "variable":
+        values[instance.model.peaks] = 0  # the simulation finds them
     for k in np.flatnonzero(lower < upper):
         if earlier is not None and names[k] in earlier:
             values[k] = earlier[names[k]](earlier.start_time)

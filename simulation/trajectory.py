@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -10,13 +10,16 @@ import numpy as np
 from ..formulations.analysis.dae_index import newton
 from ..formulations.instance import Instance
 from ..formulations.model import Model
-from ..support.arrays import Array, spread
+from ..support.arrays import HAIR, MERGE_GAP, Array, merge_points, spread
 from ..support.polynomials import lobatto
 from ..support.symbolic import evaluate, make_function, stack
 from .piecewise import Piecewise
 
 #: Where each piece is sampled, to make a polynomial of degree 8 of it.
 SAMPLES = lobatto(9)
+#: A peak is looked for again in this many of the highest pieces, at so many points that it is
+#: missed by less than 1e-7 of the piece's own range.
+_PEAK_PIECES, _PEAK_SAMPLES = 3, np.linspace(0, 1, 4_001)
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,11 @@ class Trajectory:
     costates: Piecewise | None = None
     prices: Array | None = None
 
+    def retimed(self, old: Array, new: Array) -> Trajectory:
+        """The path with the normalised times `old` moved to `new`, and the rest in proportion."""
+        curves = {name: getattr(self, name) for name in ("states", "controls", "algebraics", "costates")}
+        return replace(self, **{name: curve and curve.retimed(old, new) for name, curve in curves.items()})
+
 
 def _solved(model: Model, *expressions: ca.SX) -> list[ca.SX]:
     """Expressions with the implicit algebraic states solved for, from `z` as a first guess."""
@@ -48,7 +56,27 @@ def observer(model: Model) -> ca.Function:
 
 
 def _end_function(model: Model) -> ca.Function:
-    return make_function("ends", model.ends, [stack([model.terminal, model.boundary.body])])
+    terms = stack([model.terminal, model.boundary.body])
+    return make_function("ends", [stack(model.ends[:-1]), model.p], [terms])
+
+
+def _misfit_function(model: Model) -> ca.Function:
+    return make_function("misfits", [stack(model.ends[:-1]), model.p], [model.misfits])
+
+
+def jump_function(model: Model) -> ca.Function:
+    """The function from `tau`, `x`, `v` and `p` to the states after any jump at that time."""
+    return make_function("jump", [model.tau, model.x, model.v, model.p], [model.jumped])
+
+
+def after_jumps(instance: Instance, tau: float, x: Array, statics: Array) -> Array:
+    """The states just after `tau`, given those just before. They may have a row for each policy."""
+    points = instance.model.jump_points
+    here = points[np.abs(points - tau) <= MERGE_GAP]
+    if not len(here):
+        return x
+    function = instance.model.derived(jump_function)
+    return evaluate(function, here + HAIR, x, statics, instance.parameters)[0]
 
 
 def observe(instance: Instance, path: Trajectory, tau: Array) -> list[Array]:
@@ -61,15 +89,38 @@ def observe(instance: Instance, path: Trajectory, tau: Array) -> list[Array]:
     )
 
 
+def end_point(instance: Instance, path: Trajectory) -> Array:
+    """The values of `model.ends` but the parameters, in one vector."""
+    model, tau = instance.model, instance.model.instants
+    x, u = path.states(tau)[:, : model.x.numel()], path.controls(tau)
+    z = observe(instance, path, tau)[0] if model.z.numel() else np.zeros((len(tau), 0))
+    return np.append(np.hstack([x, u, z]), path.statics)
+
+
 def end_values(instance: Instance, path: Trajectory) -> Array:
-    """The terminal cost, and then the boundary constraints."""
-    tau = np.array([0.0, 1.0])
-    x, u = path.states(tau)[:, : instance.model.x.numel()], path.controls(tau)
-    z = observe(instance, path, tau)[0] if instance.model.z.numel() else np.zeros((2, 0))
+    """The terminal cost, and then the constraints at single instants."""
     function = instance.model.derived(_end_function)
-    return evaluate(
-        function, x[0], u[0], z[0], x[1], u[1], z[1], path.statics, instance.parameters
-    )[0]
+    return evaluate(function, end_point(instance, path), instance.parameters)[0]
+
+
+def misfits(instance: Instance, path: Trajectory) -> Array:
+    """(model - measurement) / sigma, for each measurement."""
+    function = instance.model.derived(_misfit_function)
+    return evaluate(function, end_point(instance, path), instance.parameters)[0]
+
+
+def with_peaks(instance: Instance, path: Trajectory) -> Trajectory:
+    """`path`, with each static variable that stands for a peak at the path's true peak."""
+    model, statics = instance.model, path.statics.copy()
+    if not len(model.peaks):
+        return path
+    statics[model.peaks] = 0
+    path, breaks = replace(path, statics=statics), merge_points(path.states.breaks, path.controls.breaks)
+    coarse = observe(instance, path, spread(breaks, SAMPLES))[2][..., model.peak_rows]
+    highest = np.unique(np.argsort(-coarse.max(axis=1), axis=0)[:_PEAK_PIECES])
+    dense = observe(instance, path, spread(breaks, _PEAK_SAMPLES)[highest])[2][..., model.peak_rows]
+    statics[model.peaks] = np.maximum(coarse.max(axis=(0, 1)), dense.max(axis=(0, 1)))
+    return path
 
 
 def outputs(instance: Instance, path: Trajectory) -> Piecewise:

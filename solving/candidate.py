@@ -44,6 +44,8 @@ class Candidate:
     check: Check = Check()
     #: The largest error by the standard of the mesh tolerance, once it is known.
     error: float = np.inf
+    #: Whether it has been through the tests of optimality, whatever they found.
+    tested: bool = False
     #: A jump on its path whose time a decision sets.
     jump: Jump | None = None
     #: The weights of the Lagrangian by which it was tested.

@@ -15,9 +15,11 @@ from ..simulation.simulate import uncontrolled
 from ..simulation.trajectory import SAMPLES
 from ..support.arrays import spread
 from ..support.errors import OcpkitWarning
+from ..transcriptions.mesh import Mesh
 from .candidate import Candidate
 from .deadline import INTERRUPTED
 from .diagnosis import explain
+from .fitting.standard_errors import uncertainty
 from .prices import overlapping_budgets, with_least_prices
 from .records import Restart
 from .refinement.junctions import chattering, switches
@@ -31,7 +33,8 @@ def conclude(
     session: Session, candidate: Candidate, throw: bool, stopped: str | None = None
 ) -> Solution:
     """The solution; or, if it is not verified and `throw` is set, the error that carries it."""
-    instance, nlp = session.instance, candidate.nlp
+    instance, nlp = candidate.nlp.instance, candidate.nlp
+    session.enter(instance, candidate.guesses)
     verified = stopped is None and candidate.run.converged and candidate.check.passed
     status, message, conflicts = (
         "verified",
@@ -58,7 +61,12 @@ def conclude(
             )
         result, optimality = Result.fields(instance, rollout), _optimality(instance, candidate)
         notes = _warnings(session, candidate) if candidate.run.converged and not stopped else []
-    clock = Result(**result).clock
+        errors = np.full(instance.model.v.numel(), np.nan)
+        if verified and instance.model.misfits.numel():
+            found = uncertainty(candidate)
+            errors, notes = found.errors, notes + found.notes
+    clock = instance.clock(rollout.path.statics)
+    shares = np.interp(candidate.mesh.points, clock.knots, clock.shares)
     times = {
         name: clock(switches(instance, rollout.path, k)).tolist()
         for k, name in enumerate(instance.model.names["control"])
@@ -88,9 +96,10 @@ def conclude(
         },
         attempts=session.attempts,
         history=np.reshape(session.history, (-1, 3)),
-        restart=Restart(candidate.mesh, candidate.point),
+        restart=Restart(Mesh(shares, candidate.mesh.orders), candidate.point),
         optimality=optimality,
         gradient=derivatives(candidate),
+        variable_errors=errors,
         uncontrolled=partial(uncontrolled, instance, rollout.path),
     )
     for note in notes:
@@ -104,17 +113,15 @@ def conclude(
 
 def _optimality(instance: Instance, candidate: Candidate) -> Piecewise:
     path, scales, sign = candidate.rollout.path, candidate.scales, instance.model.sign
-    found = conditions(instance, path, scales, spread(path.states.breaks, SAMPLES))
+    tau, clock = spread(path.states.breaks, SAMPLES), instance.clock(path.statics)
+    found = conditions(instance, path, scales, tau)
     columns = (
         sign * found.hamiltonian[..., None],
         found.gain.sum(axis=2, keepdims=True),
         sign * found.slope / scales.controls,
     )
-    return Piecewise.through(
-        path.states.breaks,
-        SAMPLES,
-        np.concatenate(columns, axis=2) / instance.duration(path.statics),
-    )
+    values = np.concatenate(columns, axis=2) / clock.speed(tau)[..., None]
+    return Piecewise.through(path.states.breaks, SAMPLES, values).retimed(clock.knots, clock.shares)
 
 
 def _warnings(session: Session, candidate: Candidate) -> list[str]:
@@ -122,7 +129,7 @@ def _warnings(session: Session, candidate: Candidate) -> list[str]:
     names, notes = instance.model.names["control"], []
 
     def stretch(*span: float) -> str:
-        start, end = instance.model.start + np.array(span) * instance.duration(path.statics)
+        start, end = instance.clock(path.statics)(span)
         return f"from t = {start:.4g} to {end:.4g}"
 
     for control, *span in candidate.undetermined:

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+from ..support.errors import SimulationError
+
 INTERRUPTED, OUT_OF_TIME = "interrupted", "time limit"
 
 
@@ -43,6 +45,11 @@ class Deadline:
     def check(self) -> None:
         if self.reason:
             raise Stopped(self.reason)
+
+    def abandon_simulation(self) -> None:
+        """Make the simulation at hand fail if time is up, for when there is no result to keep yet."""
+        if self.reason:
+            raise SimulationError("Time ran out.")
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

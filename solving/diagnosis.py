@@ -88,7 +88,7 @@ def _not_a_number(session: Session, candidate: Candidate) -> str | None:
             f"Integrating {label} gave NaN, though it can be simulated. The model may be stiff: "
             "use more steps, or integrator='cvodes', or LGR."
         )
-    time = instance.model.start + tau * instance.duration(candidate.rollout.path.statics)
+    time = instance.clock(candidate.rollout.path.statics)(tau)
     return (
         f"T{label[1:]} is NaN or infinite at t = {time:.6g}. Look there for a division by zero, or "
         "a root, power or logarithm of a number that is not positive; a bound or a guess= can "

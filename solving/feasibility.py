@@ -95,13 +95,13 @@ def _finer_meshes(session: Session, failed: Candidate) -> Iterator[Plan]:
                 path = finer.rollout.path
                 yield Plan("a finer mesh", finer.method, path, mesh, True, finer.point)
             return
-        if finer.run.status != INFEASIBLE or _left(finer) > _left(failed) / 2:
+        if finer.run.status != INFEASIBLE or violation_left(finer) > violation_left(failed) / 2:
             return
         failed = finer
     session.doubt = "each finer mesh comes nearer to one"
 
 
-def _left(candidate: Candidate) -> float:
+def violation_left(candidate: Candidate) -> float:
     """The sum of the scaled constraints' violations, which is what IPOPT ended by minimising."""
     nlp = candidate.nlp
     values = nlp.constraints(candidate.run.iterate.x)

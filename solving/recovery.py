@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..formulations.analysis.discontinuities import Discontinuities
-from ..simulation.piecewise import Piecewise
 from ..simulation.result import Result
 from ..simulation.trajectory import Trajectory
 from ..support.arrays import merge_points, spread
 from ..support.polynomials import gauss
+from ..transcriptions.initial_guess import within_phases
 from ..transcriptions.mesh import NARROWEST
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.dynamics import Dynamics
@@ -20,10 +20,11 @@ from ..transcriptions.scaling.measure import measure_scales
 from .backends.run import INFEASIBLE
 from .candidate import Candidate
 from .feasibility import second_chances
-from .refinement.adaptive import solve_and_refine
+from .ordering import OrderSearch
+from .refinement.adaptive import refine
 from .session import Session
 from .solution import Solution
-from .starting import CAREFUL, Plan, resolving_mesh, too_stiff
+from .starting import CAREFUL, Plan, first_solve, resolving_mesh, too_stiff
 from .verification.optimality import confirmed
 from .verification.pontryagin import enters_linearly
 
@@ -44,21 +45,25 @@ _PIECES, _POINTS = 40, 6
 #: Later starts have constant controls at these shares of their nominal values, where the first has
 #: half.
 _STRONG, _WEAK = 0.95, 0.05
+_UNORDERED = "an event presses on another time, and the solver could not try it on the other side"
 
 
 def search(session: Session, warm_start: Result | None) -> Candidate:
     """The first result that passes its check, or else the most telling of those that do not."""
     results: list[Candidate] = []
 
+    home = session.instance, session.guesses
+
     def settles(plan: Plan) -> bool:
-        results.append(solve_and_refine(session, plan))
-        if not results[-1].check.passed:
+        results.append(followed(session, plan))
+        if not results[-1].tested:
+            session.enter(*home)
             return False
-        results[-1] = confirmed(session, results[-1], plan)
         # No other start would let the solver see a jump.
-        return results[-1].check.passed or bool(
-            session.instance.model.derived(Discontinuities).decided_jumps
-        )
+        if results[-1].check.passed or session.instance.model.derived(Discontinuities).decided_jumps:
+            return True
+        session.enter(*home)
+        return False
 
     for plan in _plans(session, warm_start):
         if any(_mesh_is_to_blame(result, plan) for result in results):
@@ -71,9 +76,31 @@ def search(session: Session, warm_start: Result | None) -> Candidate:
         ):
             break
     nearest = min(results, key=_remoteness)
+    home = nearest.nlp.instance, nearest.guesses
+    session.enter(*home)
     if nearest.run.status == INFEASIBLE and any(map(settles, second_chances(session, nearest))):
         return results[-1]
     return min(results, key=_remoteness)
+
+
+def followed(session: Session, plan: Plan) -> Candidate:
+    """The result of one start: in the best order of its events, refined, and tested."""
+    orders = OrderSearch(session, plan)
+    candidate = orders.improved(first_solve(session, plan), refined=False)
+    while True:
+        candidate = refine(session, candidate, plan.options)
+        if not candidate.check.passed:
+            break
+        candidate = confirmed(session, candidate, plan)
+        candidate.tested = True
+        if not candidate.check.passed or (other := orders.improved(candidate, True)) is candidate:
+            break
+        candidate = other
+    if not orders.finished:
+        session.doubt = "another order of its events may have one"
+        if candidate.check.passed:
+            candidate.check = candidate.check.including("order", np.inf, _UNORDERED)
+    return candidate
 
 
 def _remoteness(result: Candidate) -> tuple[bool, bool, bool, float]:
@@ -97,7 +124,7 @@ def first_guess(session: Session, effort: float = 0.5) -> Trajectory:
     """A simulation under constant controls, unless that fails or explodes."""
     guesses = session.guesses
     with session.deadline.timing("build"):
-        controls = Piecewise.constant(guesses.controls(effort))
+        controls = within_phases(session.instance, guesses.controls(effort))
         guess = guesses.attempt(controls, lambda: guesses.simulated(controls))
         count = len(guesses.start)
         growth = (

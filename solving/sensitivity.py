@@ -84,7 +84,8 @@ def _on_new_bounds(trials: Trials, new: Instance) -> Policy:
 def sensitivities(instance: Instance, program: Program, point: Point) -> Array:
     """The Lagrangian's own derivative, less each multiplier times the derivative of its limit.
 
-    It is NaN for a parameter that moves a jump in time, as the mesh would have to move with it.
+    It is NaN for a parameter that moves a jump in time that is no event, as the mesh would have
+    to move with it, or an event that coincides with another time.
     It is also NaN for one that moves a narrow peak in a path constraint: the derivative then
     depends on exactly when the limit is touched, which the multipliers do not tell.
     """
@@ -112,7 +113,7 @@ def sensitivities(instance: Instance, program: Program, point: Point) -> Array:
     pulled = ca.Function("limits", [model.p], [ca.jtimes(limits, model.p, ca.SX(weights), True)])
     result -= pulled(instance.parameters).full().ravel()
     structure = model.derived(Discontinuities)
-    unknown = structure.timing_parameters()
-    if instance.fixed_features.stops.size:
+    unknown = structure.timing_parameters() | model.timeline.entangled()
+    if instance.fixed_features.stops.size or (model.timeline.key and instance.moving_features(point.x[: model.v.numel()]).stops.size):
         unknown |= structure.limit_shaping_parameters()
     return np.where(unknown, np.nan, model.sign * result)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +12,8 @@ import numpy as np
 
 from ..formulations.instance import Instance
 from ..simulation.trajectory import Trajectory
-from ..support.errors import SimulationError
-from ..transcriptions.anchoring import Anchored
 from ..transcriptions.initial_guess import InitialGuesses
-from ..transcriptions.mesh import NARROWEST, Mesh
+from ..transcriptions.mesh import Mesh
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.scaled import ScaledNLP
 from ..transcriptions.scaling.measure import measure_scales
@@ -37,8 +34,6 @@ _LIMITS = {
 }
 
 
-#: In one solve, a free final time moves back past at most this many features.
-_MOST_ANCHORS = 12
 #: A control is fixed if its influence is below this many times the solver's tolerance, as the
 #: solver could not determine it. On a refined mesh the second multiple holds: the coarser mesh has
 #: already caught what little such a control does.
@@ -49,9 +44,6 @@ _LOOSEST_TOL, _TOL_SHARE = 1e-8, 1e-2
 #: The objective is scaled as if each interval had this many nodes. One node's share of it is then
 #: of order one, like the barrier of that node's bounds.
 _NODES = 4
-#: The anchor first goes back by this share of the horizon, and then by this many times as much each
-#: time, so that the many mesh points of a pulse are passed at once.
-_FIRST_RETREAT, _RETREAT_GROWTH = 1e-3, 4
 
 
 class Session:
@@ -73,6 +65,11 @@ class Session:
         self.doubt = ""
         self.report: Callable[[Attempt], None] | None = None
 
+    def enter(self, instance: Instance, guesses: InitialGuesses | None = None) -> None:
+        """Go on with another timeline of the problem, or with another statement of it."""
+        if instance is not self.instance:
+            self.instance, self.guesses = instance, guesses or InitialGuesses(instance)
+
     @property
     def iterations(self) -> int:
         return sum(attempt.iterations for attempt in self.attempts)
@@ -91,8 +88,8 @@ class Session:
 
     def check_cancelled(self) -> None:
         """Stop if time is up. With no result yet to return, give up the simulation at hand."""
-        if self.last is None and self.deadline.reason:
-            raise SimulationError("Time ran out.")
+        if self.last is None:
+            self.deadline.abandon_simulation()
         self.deadline.check()
 
     def independent(self) -> Session:
@@ -164,10 +161,7 @@ class Session:
         inactive = nlp.scales.effects < (_INACTIVE_WHEN_REFINING if refining else _INACTIVE) * tol
         before = self.deadline.seconds["solve"]
         with self.deadline.timing("solve"):
-            solver = partial(self._run, options)
-            nlp, run = _anchored(
-                method, nlp, start[0], partial(without_inactive, inactive=inactive, solve=solver)
-            )
+            run = without_inactive(nlp, start[0], inactive, partial(self._run, options))
         seconds = self.deadline.seconds["solve"] - before
         candidate = Candidate(method, nlp, run, self.guesses)
         factor = nlp.instance.model.sign * float(nlp.row_sizes[0])
@@ -200,23 +194,3 @@ class Session:
             self.deadline.check()
 
 
-def _anchored(
-    method: Method, nlp: ScaledNLP, start: Iterate, solve: Callable[[ScaledNLP, Iterate], Run]
-) -> tuple[ScaledNLP, Run]:
-    """Solve, with the mesh anchored in real time where that is needed. The mesh may then move.
-
-    While the final time presses on the anchor, the anchor goes back to the feature before.
-    """
-    before, iterations, history = 1.0, 0, list[tuple[float, float, float]]()
-    for _ in range(_MOST_ANCHORS):
-        anchored = Anchored.of(method, nlp, start.x, before)
-        run = solve(anchored.nlp if anchored else nlp, start)
-        iterations, history = iterations + run.iterations, history + run.history
-        if anchored is None or not np.isfinite(run.iterate.x[0]):
-            break
-        nlp, anchor = anchored.moved(run.iterate.x)
-        if not anchored.is_pressed(run.iterate.x):
-            break
-        retreat = _RETREAT_GROWTH * (1 - before) + _FIRST_RETREAT
-        start, before = run.iterate, min(anchor - NARROWEST, 1 - retreat)
-    return nlp, replace(run, iterations=iterations, history=history)

@@ -40,11 +40,18 @@ class Solution(SolutionData):
         The spending, the limits and the shadow prices of each budget.
     variables, parameters : dict
         The values of the static variables and of the parameters, by name.
+    events : dict of str to float
+        The time of each event.
+    standard_errors : dict
+        For a fit to data, the standard error of each static variable. It is infinite if the data do
+        not determine the variable, and NaN if that is on a bound or the result is not verified.
+    observations : dict of str to Measurements
+        The `times`, `values` and `sigma` of each series that was fitted.
     start_time, final_time : float
         The ends of the horizon.
     sensitivities : dict
         The derivative of the optimal objective with respect to each parameter. It is NaN where
-        there is none, and for a parameter that moves a jump in time alone.
+        there is none, and for a parameter that moves a jump in time which is not an event.
     switches : dict of str to list of float
         The times at which each control passes from one bound to the other. It is empty unless the
         result is verified.
@@ -150,7 +157,9 @@ class Solution(SolutionData):
         self, against: Result | None = None, label: str = "comparison", *, shown: bool = False
     ) -> Any:
         """With nothing else to set it `against`, the states stand beside the uncontrolled run."""
-        other = (self.uncontrolled(), "no control") if against is None else (against, label)
+        controlled = bool(self.layout.names("control"))
+        usual = self.uncontrolled() if against is None and controlled else None
+        other = (usual, "no control") if against is None else (against, label)
         return result_figure(self, *other, "" if self.verified else ", NOT VERIFIED", shown)
 
     def save(self, path: PathLike) -> None:
@@ -193,7 +202,7 @@ def load(path: PathLike) -> Solution:
     Raises
     ------
     InputError
-        If the file cannot be read, is too large or damaged, is not a saved solution, or has another
+        If the file cannot be read, is too large or damaged, is not a saved solution, or has a later
         format version.
 
     Examples

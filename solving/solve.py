@@ -17,6 +17,7 @@ from ..transcriptions.method import Method
 from .backends.solver import Solver
 from .conclusion import conclude
 from .deadline import OUT_OF_TIME, Deadline, Stopped
+from .first_statics import at_first_guess
 from .records import Attempt
 from .recovery import search
 from .session import Session
@@ -139,5 +140,7 @@ def open_session(
         )
     with deadline.timing("build"):
         instance = Instance(problem, parameters)
+        with cancellable(deadline.abandon_simulation):
+            instance = at_first_guess(instance, warm_start)
         method.refuse_too_large(instance.model, method.first_mesh(instance))
         return Session(instance, method, solver, deadline)

@@ -12,9 +12,9 @@ from ..simulation.piecewise import Piecewise
 from ..simulation.trajectory import Trajectory
 from ..support.arrays import spread
 from ..support.polynomials import gauss
-from ..transcriptions.anchoring import with_features
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.method import Method
+from ..transcriptions.moving_features import with_features
 from ..transcriptions.nlp.scaled import Point
 from .backends import handover
 from .candidate import Candidate

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..formulations.declarations import Measurements
 from ..formulations.layout import Layout, Slot
 from ..simulation.budgets import BudgetUse, plain
 from ..simulation.piecewise import Piecewise
@@ -24,7 +25,7 @@ from .verification.check import Check
 
 S = TypeVar("S", bound=SolutionData)
 
-FORMAT, VERSION = "ocpkit-solution", 1
+FORMAT, VERSION = "ocpkit-solution", 2
 MAX_BYTES = 512 * 2**20
 
 
@@ -68,10 +69,10 @@ def checked_from_data(data: Any, path: PathLike, kind: type[S]) -> S:
         raise InputError(f"{path} is not a solution saved by ocpkit.")
     if not isinstance(data.get("version"), int | float):
         raise InputError(f"{path} is damaged: its 'version' is not a number.")
-    if data["version"] != VERSION:
+    if data["version"] not in range(1, VERSION + 1):
         raise InputError(
-            f"{path} has format version {data.get('version')!r}, and this ocpkit reads version "
-            f"{VERSION}. Upgrade ocpkit."
+            f"{path} has format version {data.get('version')!r}, and this ocpkit reads versions "
+            f"1 to {VERSION}. Upgrade ocpkit."
         )
     try:
         return from_data(data, kind)
@@ -80,9 +81,12 @@ def checked_from_data(data: Any, path: PathLike, kind: type[S]) -> S:
 
 
 def from_data(data: dict[str, Any], kind: type[S]) -> S:
-    values = {}
+    values: dict[str, Any] = {}
     for name, read in _READERS.items():
         try:
+            if data.get("version") == 1 and name in _SINCE_VERSION_2:
+                values[name] = _SINCE_VERSION_2[name](values)
+                continue
             values[name] = read(data[name])
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise InputError(f"its '{name}' is missing or malformed ({error}).") from None
@@ -96,6 +100,11 @@ def from_data(data: dict[str, Any], kind: type[S]) -> S:
         )
         if solution.curve(group).columns < stop:
             raise InputError(f"it has fewer columns than {group} names.")
+    if solution.variable_errors.shape != solution.path.statics.shape:
+        raise InputError("its 'variable_errors' do not match its variables.")
+    for name, found in solution.observations.items():
+        if name not in solution.layout.slots or found.values.shape[1] != solution.layout.slots[name].size:
+            raise InputError(f"its observation '{name}' matches none of its names.")
     return solution
 
 
@@ -139,11 +148,27 @@ def _path(data: dict[str, Any]) -> Trajectory:
     )
 
 
+def _shape(slot: dict[str, Any]) -> tuple[int, ...]:
+    """A matrix's rows and columns. Version 1 had no matrices, and no such key."""
+    shape = tuple(map(_exactly(int), slot.get("shape", ())))
+    if shape and (len(shape) != 2 or min(shape) < 1 or math.prod(shape) != slot["size"]):
+        raise ValueError("a shape does not match its size")
+    return shape
+
+
+def _measurements(data: dict[str, Any]) -> Measurements:
+    times, values, sigma = (_array(data[k]) for k in ("times", "values", "sigma"))
+    if values.ndim != 2 or times.shape != values.shape[:1] or sigma.shape != values.shape or not (sigma > 0).all():
+        raise ValueError("times, values and sigma do not match")
+    return Measurements(times, values, sigma, _exactly(bool)(data["scaled"]))
+
+
 def _layout(data: dict[str, Any]) -> Layout:
     kinds = {"kind": str, "group": str, "first": int, "size": int, "vector": bool, "label": str}
     slots = {
         _exactly(str)(slot["name"]): Slot(
-            **{key: _exactly(kind)(slot[key]) for key, kind in kinds.items()}
+            **{key: _exactly(kind)(slot[key]) for key, kind in kinds.items()},
+            shape=_shape(slot),
         )
         for slot in data["slots"]
     }
@@ -189,4 +214,15 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "path": _path,
     **dict.fromkeys(("outputs", "optimality"), _curve),
     "restart": _restart,
+    "events": lambda data: {name: float(time) for name, time in data.items()},
+    "jump_times": lambda data: [float(time) for time in _exactly(list)(data)],
+    "observations": lambda data: {name: _measurements(series) for name, series in data.items()},
+    "variable_errors": _array,
+}
+#: The migration from version 1: what each newer field was then, given the fields read before it.
+_SINCE_VERSION_2: dict[str, Callable[[dict[str, Any]], Any]] = {
+    "events": lambda _: {},
+    "jump_times": lambda _: [],
+    "observations": lambda _: {},
+    "variable_errors": lambda values: np.full(values["path"].statics.shape, np.nan),
 }

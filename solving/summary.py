@@ -20,6 +20,15 @@ def _budget(use: BudgetUse) -> str:
     return f"spent {spent}, limit {limit}, shadow price {price}"
 
 
+def _variable(s: SolutionData, name: str) -> str:
+    text = _numbers(s.variables[name], 7)
+    return f"{text}, standard error {_numbers(s.standard_errors[name], 3)}" if s.observations else text
+
+
+def _numbers(values: Any, digits: int) -> str:
+    return np.array2string(np.asarray(values), formatter={"float_kind": lambda v: f"{v:.{digits}g}"})
+
+
 def summary(s: SolutionData) -> str:
     rows = [
         ("objective", f"{s.objective:.8g}" + " (maximised)" * s.maximize),
@@ -30,7 +39,8 @@ def summary(s: SolutionData) -> str:
         ),
         ("solver", f"{s.solver} through {s.binding}, {s.iterations} iterations, {s.seconds:.2f} s"),
         *((f"budget {name}", _budget(use)) for name, use in s.budgets.items()),
-        *((name, np.array2string(np.asarray(v), precision=7)) for name, v in s.variables.items()),
+        *((name, _variable(s, name)) for name in s.variables),
+        *((name, f"{t:.7g}") for name, t in s.events.items() if name not in s.variables),
         *(
             (f"{name} switches", ", ".join(f"{t:.6g}" for t in times))
             for name, times in s.switches.items()
@@ -70,5 +80,7 @@ def brief(s: SolutionData) -> dict[str, Any]:
         **{key: getattr(s, key) for key in (*copied, "size", "timings", "switches", "warnings")},
         "errors": {key: numbers(error) for key, error in s.check.errors.items()},
         "variables": {key: numbers(value) for key, value in s.variables.items()},
+        "events": s.events,
+        "standard_errors": {key: numbers(value) for key, value in s.standard_errors.items()},
         "budgets": budgets,
     }

@@ -69,8 +69,11 @@ def fingerprint(model: Model) -> str:
         model.boundary.body,
     ]
     outputs += [*model.limits.lower, *model.limits.upper, *(b.controls for b in model.baselines)]
+    rates = [q.rate.upper for q in model.of_kind("control") if q.rate is not None]
+    outputs += rates + [model.jumped] * bool(len(model.jump_points))
     function = ca.Function("model", [model.tau, *model.ends], [stack(outputs)])
     grids = [*model.holds, *(a.grid for a in model.accounts), *model.values.values()]
+    grids += [model.instants] * (len(model.instants) > 2)
     data = (
         model.layout,
         model.start,

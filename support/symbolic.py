@@ -73,3 +73,10 @@ def evaluate(function: ca.Function, *arguments: Any) -> list[Array]:
         target.reshape(*shape, target.shape[1])[...] = array
     mapped.run()
     return [output.reshape(*shape, output.shape[1]) for output in mapped.outputs]
+
+
+def numbers_of(column: ca.SX) -> Array:
+    """The entries of `column` that are constants, and NaN for each of the others."""
+    if column.is_constant():
+        return np.array(ca.DM(ca.densify(column)).nonzeros())
+    return np.array([float(e) if e.is_constant() else np.nan for e in ca.vertsplit(column)])

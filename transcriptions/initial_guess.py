@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..simulation.piecewise import Piecewise
 from ..simulation.result import Result
 from ..simulation.rollout import Accuracy, roll_out
 from ..simulation.trajectory import SAMPLES, Trajectory
-from ..support.arrays import Array, Index, merge_points, spread
+from ..support.arrays import Array, Index, merge_points, midpoints, spread
 from ..support.errors import ProblemError, SimulationError
 from .nlp.dynamics import Dynamics
 from .scaling.angles import ANY_TIME, turns
@@ -63,6 +64,11 @@ class InitialGuesses:
         )
         step = np.where(np.isnan(model.values["control"]), step, model.values["control"] - rest)
         return np.clip(rest + self._within_limits(step, effort), lower, upper)
+
+    @cached_property
+    def constants(self) -> Array:
+        """The `controls` at the default effort."""
+        return self.controls()
 
     def simulated(
         self,
@@ -133,11 +139,7 @@ class InitialGuesses:
         controls = path.controls.select(columns("control")).clipped(
             *instance.bounds(model.control_limits)
         )
-        known, statics = columns("variable"), self.statics.copy()
-        statics[known >= 0] = path.statics[known[known >= 0]]
-        if model.length is None:
-            statics[0] = source.final_time
-        statics = np.clip(statics, *instance.bounds(model.static_limits))
+        statics = np.clip(adopted_statics(instance, source, self.statics), *instance.bounds(model.static_limits))
         known = columns("state")
         if (known < 0).any():
             return self.attempt(controls, lambda: self.simulated(controls, statics=statics))
@@ -198,3 +200,21 @@ class InitialGuesses:
             if 0 < best < len(_FACTORS) - 1:
                 step = step * _FACTORS[best] ** involved
         return step
+
+
+def adopted_statics(instance: Instance, source: Result, others: Array) -> Array:
+    """The static variables that `source` has by the same name, and `others` for the rest."""
+    known = {**dict(zip(source.layout.names("variable"), source.path.statics, strict=False)), **source.events}
+    statics = np.array([known.get(n, v) for n, v in zip(instance.model.names["variable"], others, strict=True)])
+    if instance.model.length is None:
+        statics[0] = source.final_time
+    return statics
+
+
+def within_phases(instance: Instance, controls: Array) -> Piecewise:
+    """Constant `controls` as a function of time, moved within the bounds of each phase."""
+    phases = instance.model.phases
+    if not phases.on_controls.any():
+        return Piecewise.constant(controls)
+    values = np.clip(controls, *instance.control_bounds(midpoints(phases.breaks)))
+    return Piecewise(phases.breaks, values[:, None])

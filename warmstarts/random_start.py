@@ -10,6 +10,7 @@ import numpy as np
 
 from ..formulations.instance import Instance
 from ..formulations.problem import Problem
+from ..solving.first_statics import at_first_guess
 from ..support.arrays import whole_number
 from ..support.errors import SimulationError
 from ..transcriptions.initial_guess import InitialGuesses
@@ -66,7 +67,7 @@ def random_start(
     >>> ok.solve(problem, warm_start=start).verified
     True
     """
-    began, instance = time.perf_counter(), Instance(problem, parameters)
+    began, instance = time.perf_counter(), at_first_guess(Instance(problem, parameters))
     model, guesses = instance.model, InitialGuesses(instance)
     random = np.random.default_rng(whole_number(seed, "seed", least=0))
     basis, dynamics = (
@@ -94,6 +95,8 @@ def random_start(
             draw(dynamics.statics, instance.bounds(model.static_limits), _STATIC_RADIUS),
         )
         try:
+            if model.timeline.key and (model.timeline.lengths(statics, instance.parameters)[0] < 0).any():
+                statics = np.where(model.timeline.marks.timing, instance.guessed, statics)
             rollout = simulated(instance, controls, start, statics)
             break
         except SimulationError:

@@ -14,17 +14,17 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ...support.arrays import Array, Mask
+from ...support.arrays import Mask
 from ...support.symbolic import make_function, stack
 from ...support.tape import OPERATIONS
-from ..declarations import Quantity, entry_names
+from ..declarations import entry_names
 from ..describe import formulas
 from ..model import Model
 from .dae_index import eliminate
 from .graph import Graph, Subgraph
 
 #: Bit flags for what a node depends on. Tables count as time, and algebraic states as states.
-TIME, STATE, CONTROL, STATIC, PARAMETER = 1, 2, 4, 8, 16
+TIME, STATE, CONTROL, STATIC, PARAMETER, WINDOW = 1, 2, 4, 8, 16, 32
 PATH = STATE | CONTROL
 
 COMPARISONS = ("lt", "le", "eq", "ne")
@@ -32,7 +32,7 @@ CONDITIONS = (*COMPARISONS, "not", "and", "or")
 KINKS = ("fabs", "fmin", "fmax")
 #: These switch where a quotient or their operand is a whole number; all others switch at zero.
 STAIRS = ("floor", "ceil", "fmod", "remainder")
-_JUMPS = (*COMPARISONS, *STAIRS, "not", "sign", "copysign")
+JUMPS = (*COMPARISONS, *STAIRS, "not", "sign", "copysign")
 #: These can be flat on both sides of a peak, so that an integrator gets no warning of it.
 _CURVES = ("exp", "expm1", "tanh", "atan", "erf", "sin", "cos", "cosh", "call")
 #: A peak made by one of these has long tails, which warn an integrator of it. They are therefore
@@ -56,23 +56,30 @@ class Watched:
 class Discontinuities:
     """The model as written, with tables as inputs and explicit algebraic states replaced.
 
-    The graph's inputs are time, the tables, `x`, `u`, `z`, `v`, `p` and `x_start`. Its outputs are
-    the rates, the path constraints from `first_constraint` on, and then the terms at the ends.
+    The graph's inputs are time, the tables, the windows, `x`, `u`, `z`, `v`, `p`, and the states'
+    values at single instants. Its outputs are the rates, the path constraints from
+    `first_constraint` on, and then the terms at instants.
     `labels` names all but those last.
     """
 
+    timeless = True
+
     def __init__(self, model: Model) -> None:
-        self.model, self.tables = model, model.of_kind("table")
+        self.model, self.tables, declared = model, model.of_kind("table"), model.declared
+        sampled = stack([model.x_start, *(ca.vec(sample.symbols) for sample in declared.samples)])
         self._inputs = [
             (stack([model.time, *(q.symbol for q in self.tables)]), TIME),
+            (stack(window.symbol for window in declared.windows), WINDOW),
             *((model.x, STATE), (model.u, CONTROL), (model.z, STATE), (model.v, STATIC)),
-            *((model.p, PARAMETER), (model.x_start, STATE)),
+            *((model.p, PARAMETER), (sampled, STATE)),
         ]
+        #: The number of inputs that are values at single instants.
+        self.sampled = int(sampled.numel())
         self._function = self._written()
         count = self._function.n_instructions()
         used = {OPERATIONS[self._function.instruction_id(k)] for k in range(count)}
         #: Whether there is nothing to look for, as in most models. The graph is then never built.
-        self.plain = used.isdisjoint((*_JUMPS, *KINKS, *_CURVES)) and not ca.depends_on(
+        self.plain = used.isdisjoint((*JUMPS, *KINKS, *_CURVES)) and not ca.depends_on(
             self._outputs, self._inputs[0][0]
         )
 
@@ -88,7 +95,15 @@ class Discontinuities:
     @cached_property
     def table_values(self) -> ca.Function:
         definitions = stack(q.definition for q in self.tables)
-        return make_function("tables", [self.model.time], [definitions])
+        time = self.model.time
+        definitions = ca.substitute(definitions, self.model.declared.row_time, time)
+        return make_function("tables", [time], [definitions])
+
+    @cached_property
+    def window_ends(self) -> ca.Function:
+        model = self.model
+        ends = [stack(getattr(w, end) for w in model.declared.windows) for end in ("first", "last")]
+        return make_function("windows", [model.v, model.p], ends)
 
     @cached_property
     def running(self) -> Subgraph:
@@ -96,16 +111,21 @@ class Discontinuities:
         return Subgraph(self.graph, self.graph.outputs[: len(self.labels)])
 
     @cached_property
-    def fixed(self) -> Watched | None:
-        """The switches and curves that depend on time and parameters alone, on a fixed horizon."""
+    def of_time(self) -> Watched | None:
+        """The switches and curves that depend on time and parameters alone."""
         return self._watched(k for k in self._varying if not self._decided(k))
+
+    @property
+    def fixed(self) -> Watched | None:
+        """`of_time`, unless decisions stretch normalised time."""
+        return None if self.model.timeline.marks.moving.any() else self.of_time
 
     @cached_property
     def moving(self) -> Watched | None:
-        """Those that depend on time and on static decisions, such as a free final time."""
-        return self._watched(
-            k for k in self._varying if self._decided(k) and not self.uses[k] & PATH
-        )
+        """The other switches and curves of time: static decisions move them in normalised time."""
+        stretched = self.model.timeline.marks.moving.any()
+        timed = (k for k in self._varying if not self.uses[k] & PATH)
+        return self._watched(k for k in timed if stretched or self._decided(k))
 
     @cached_property
     def on_path(self) -> Watched | None:
@@ -121,21 +141,14 @@ class Discontinuities:
         return [
             k
             for k, operation in enumerate(graph.operations)
-            if operation in (*_JUMPS, *KINKS)
+            if operation in (*JUMPS, *KINKS)
             and not (operation == "not" and graph.operations[graph.operands[k][0]] in CONDITIONS)
         ]
 
     @cached_property
-    def step_tables(self) -> dict[int, Quantity]:
-        """The tables that jump at their rows, by the input node of each of their entries."""
-        owners = [table for table in self.tables for _ in range(table.size)]
-        return {node: table for node, table in enumerate(owners, 1) if table.stepwise}
-
-    @cached_property
     def decided_jumps(self) -> list[int]:
         """The jumps that a decision can move. No derivative shows what moving them would gain."""
-        jumps = [k for k in self.switches if self.graph.operations[k] in _JUMPS]
-        jumps += self.step_tables
+        jumps = [k for k in self.switches if self.graph.operations[k] in JUMPS]
         if not jumps:
             return []
         used = set(self.graph.ancestors(self.graph.outputs))
@@ -169,31 +182,25 @@ class Discontinuities:
 
     def timing_parameters(self) -> Mask:
         """The parameters that decide when a function of time alone switches."""
-        return self.feeding(self.fixed.switches if self.fixed else [], self.model.p)
+        return self.feeding(self.of_time.switches if self.of_time else [], self.model.p)
 
     def limit_shaping_parameters(self) -> Mask:
         """The parameters inside a curve of time alone that a path constraint depends on."""
-        if self.fixed is None:
+        if self.of_time is None:
             return np.zeros(self.model.p.numel(), dtype=bool)
         graph = self.graph
         limits = graph.ancestors(graph.outputs[self.first_constraint : len(self.labels)])
-        curves = set(self.fixed.curves).intersection(limits)
+        curves = set(self.of_time.curves).intersection(limits)
         shaping = [k for k in curves if graph.operations[k] in (*_CURVES, *_RATIONAL)]
         return self.feeding(shaping, self.model.p)
 
-    def knots(self, duration: float) -> Array:
-        """The tables' rows within the horizon, in normalised time."""
-        rows = np.concatenate([np.zeros(0), *(np.asarray(q.grid) for q in self.tables)])
-        return (rows - self.model.start) / duration
-
     def text(self, node: int) -> str:
         """A node as the user would write it."""
-        text = "table " * (node in self.step_tables) + formulas(self.graph.expression(node))[0]
+        text = formulas(self.graph.expression(node))[0]
         return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 4] + " ..."
 
     def _decided(self, node: int) -> bool:
-        free = TIME if self.model.length is None else 0
-        return bool(self.uses[node] & (PATH | STATIC | free))
+        return bool(self.uses[node] & (PATH | STATIC))
 
     @cached_property
     def _varying(self) -> list[int]:
@@ -236,11 +243,14 @@ class Discontinuities:
         for c in limited:
             names = entry_names(c.name, c.body.numel(), c.body.numel() > 1)
             self.labels += [f"constraint '{name}'" for name in names]
+        self.labels += list(declared.peaks)
         at_ends = [
             declared.objective.terminal,
+            *(jump.after for jump in declared.jumps),
+            *(item.body for item in (*declared.samples, *declared.observations.values())),
             *(c.body for c in declared.constraints.values() if c.at),
         ]
-        outputs = stack([*rates.values(), *(c.body for c in limited), *at_ends])
+        outputs = stack([*rates.values(), *(c.body for c in limited), *declared.peaks.values(), *at_ends])
 
         if model.names["algebraic"]:
             unknowns = stack(q.symbol for q in model.of_kind("algebraic"))

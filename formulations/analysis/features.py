@@ -18,6 +18,7 @@ from ...support.arrays import Array, Index, Mask, locate, merge_points, midpoint
 from ...support.intervals import Interval, difference, quotient
 from ...support.polynomials import fit, legendre, lobatto
 from ...support.symbolic import evaluate
+from ..timeline.clock import Clock
 from .discontinuities import COMPARISONS, STAIRS, Discontinuities, Watched
 from .graph import Subgraph
 
@@ -93,19 +94,21 @@ class Inputs:
     structure: Discontinuities
     parameters: Array
     statics: Array
-    duration: float
+    clock: Clock
     path: Callable[[Array], Array] | None = None
 
     def __call__(self, subgraph: Subgraph, tau: Array) -> Array:
         """A row for each time, and a column for each input that `subgraph` uses."""
-        model, wanted = self.structure.model, np.array(subgraph.inputs, dtype=np.intp)
-        time = (model.start + tau * self.duration)[:, None]
+        wanted, time = np.array(subgraph.inputs, dtype=np.intp), self.clock(tau)[:, None]
         varying = [time]
         if self.structure.tables:
             varying += evaluate(self.structure.table_values, time)
+        if self.structure.model.declared.windows:
+            opens, closes = evaluate(self.structure.window_ends, self.statics, self.parameters)
+            varying.append(1.0 * ((opens <= time) & ((time < closes) | (closes >= self.clock.times[-1]))))
         if self.path is not None:
             varying.append(self.path(tau))
-        constants = np.concatenate([self.statics, self.parameters, np.zeros(model.x.numel())])
+        constants = np.concatenate([self.statics, self.parameters, np.zeros(self.structure.sampled)])
         first = self.structure.graph.inputs - len(constants)
         columns = np.empty((len(tau), len(wanted)))
         columns[:, wanted < first] = np.hstack(varying)[:, wanted[wanted < first]]

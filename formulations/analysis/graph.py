@@ -73,6 +73,16 @@ class Graph:
         result = self._instructions[instruction]
         return result.get_output(place) if self.operations[node] == "call" else result
 
+    def called(self, node: int, operands: list[ca.SX]) -> ca.SX:
+        """A node that calls a function, such as a CasADi interpolant, on other operands."""
+        instruction, place = self._origins[node - self.inputs]
+        function, values = self._instructions[instruction].which_function(), iter(operands)
+        arguments = [
+            ca.SX(function.sparsity_in(k), stack(next(values) for _ in range(function.nnz_in(k))))
+            for k in range(function.n_in())
+        ]
+        return stack(result.nz[:] for result in function.call(arguments))[place]
+
     @cached_property
     def symbols(self) -> ca.SX:
         return self._function.sx_in(0)

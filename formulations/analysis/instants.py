@@ -50,7 +50,7 @@ def refuse_instants(
     for values in (probe.with_ties, probe.computed):
         for k, output, node in probe.suspects(values):
             if probe.matters(values, k, output, node):
-                time = structure.model.start + probe.tau[k] * inputs.duration
+                time = inputs.clock(probe.tau[k])
                 label, row = structure.labels[output], output - structure.first_constraint
                 raise ProblemError(_message(structure.text(node), label, time, row))
 
@@ -164,9 +164,9 @@ def _tightens(inputs: Inputs, row: int, shift: float, limits: tuple[Array, Array
 
 def _message(condition: str, label: str, time: float, row: int) -> str:
     advice = (
-        "Impose it with at='start' or at='end', or over a stretch of time."
+        "Impose it with at=, which takes a time, 'start' or 'end'."
         if row >= 0
-        else "A rate has no effect in an instant: give it a stretch of time, with < and >."
+        else "A rate has no effect in an instant: give it a stretch of time with during(), or use jump()."
     )
     return (
         f"In {label}, the condition {condition} singles out one instant, t = {time:.6g}, "

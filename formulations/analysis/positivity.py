@@ -17,7 +17,11 @@ from ..model import Model
 
 
 def _tape(model: Model) -> Tape:
-    return Tape(model.point, model.ode)
+    return Tape(model.point, model.slopes)
+
+
+def _jump_tape(model: Model) -> Tape:
+    return Tape(model.point, model.jumped)
 
 
 def nonnegative_states(model: Model, parameters: Array, lower: Array, upper: Array) -> Mask:
@@ -41,6 +45,13 @@ def nonnegative_states(model: Model, parameters: Array, lower: Array, upper: Arr
                 [[(0.0, 1.0)], states, *others], lambda c: (c, c), enclose
             )
         holds = np.array([np.broadcast_to(r[0], len(kept))[k] >= 0 for k, r in enumerate(rates)])
+        if len(model.jump_points):
+            states = [(0.0 if sure else -np.inf, np.inf) for sure in kept]
+            with np.errstate(all="ignore"):
+                after = model.derived(_jump_tape).run(
+                    [[(0.0, 1.0)], states, *others], lambda c: (c, c), enclose
+                )
+            holds &= np.array([low >= 0 for low, _ in after])
         if holds[kept].all():
             break
         kept &= holds

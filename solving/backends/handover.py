@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from ...simulation.trajectory import Trajectory
-from ...support.arrays import Array
+from ...support.arrays import Array, Index
 from ...transcriptions.nlp.assembly import Role
 from ...transcriptions.nlp.scaled import Point, ScaledNLP
 from .run import Iterate
@@ -153,6 +153,8 @@ def _from_costates(nlp: ScaledNLP, guess: Trajectory) -> Array | None:
         return None
     rows = np.zeros(len(tags))
     rows[tags.of(Role.DEFECT)] = nlp.transcript.defect_multipliers(guess.costates)
+    jumps = tags.of(Role.JUMP)
+    rows[jumps] = -guess.costates(tags.tau[jumps])[np.arange(len(jumps)), tags.column[jumps]]
     if guess.prices is not None:
         rows[tags.of(Role.BUDGET)] = guess.prices
     return (rows * nlp.row_sizes / nlp.row_sizes[0])[1:]
@@ -168,7 +170,7 @@ class Reduction:
         variables, role = nlp.program.variables, nlp.program.rows.role[1:]
         entries = (nlp.jacobian(x), nlp.jacobianstructure())
         self.jacobian = csc_array(entries, shape=(nlp.m, nlp.n)).tocsr()
-        self.equations = np.flatnonzero(np.isin(role, (Role.DEFECT, Role.RESIDUAL)))
+        self.equations = np.flatnonzero(np.isin(role, (Role.DEFECT, Role.RESIDUAL, Role.JUMP)))
         state = (variables.role == Role.STATE) & (variables.tau > 0)
         self.driven = state | (variables.role == Role.ALGEBRAIC)
 
@@ -188,6 +190,18 @@ class Reduction:
             return None
         adjoints = -factors.solve(gradients[driven])
         return adjoints, gradients[~driven] + transposed[~driven] @ adjoints
+
+    def moves(self, decisions: Index) -> Array | None:
+        """How all the variables change with each of `decisions`; None if the equations are singular."""
+        from scipy.sparse.linalg import splu
+
+        equations, moves = self.jacobian[self.equations].tocsc(), np.zeros((len(self.driven), len(decisions)))
+        moves[decisions, np.arange(len(decisions))] = 1
+        try:
+            moves[self.driven] = -splu(equations[:, self.driven]).solve(equations[:, decisions].toarray())
+        except RuntimeError:
+            return None
+        return moves
 
 
 def _adjoint_pass(nlp: ScaledNLP) -> Array | None:

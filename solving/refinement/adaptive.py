@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...support.arrays import Array, locate, midpoints
-from ...transcriptions.anchoring import with_features
 from ...transcriptions.mesh import Mesh
+from ...transcriptions.moving_features import with_features
 from ..backends import handover
 from ..candidate import Candidate
 from ..session import Session
@@ -56,18 +56,21 @@ _MOST_SHARPENINGS = 4
 
 def solve_and_refine(session: Session, plan: Plan) -> Candidate:
     """The best result that `plan` leads to. It is verified only if its check has passed."""
-    candidate = first_solve(session, plan)
+    return refine(session, first_solve(session, plan), plan.options)
+
+
+def refine(session: Session, candidate: Candidate, options: Mapping[str, Any]) -> Candidate:
+    """Go on from a first result, on finer meshes unless the mesh is fixed, and check the last."""
     if session.method.intervals is None:
-        return _Refinement(session, plan.options).run(candidate)
+        return _Refinement(session, options).run(candidate)
     for _ in range(_MOST_RESCALINGS):
         if not (candidate.run.converged and _badly_scaled(session, candidate)):
             break
-        nlp = session.build(plan.method, candidate.mesh, candidate.rollout.path, rough=False)
-        candidate = session.solve(
-            plan.method, nlp, handover.restart(nlp, candidate.point), "rescaled", plan.options
-        )
+        nlp = session.build(candidate.method, candidate.mesh, candidate.rollout.path, rough=False)
+        start = handover.restart(nlp, candidate.point)
+        candidate = session.solve(candidate.method, nlp, start, "rescaled", options)
     if candidate.run.converged:
-        check_fixed_mesh(session, candidate, plan.options)
+        check_fixed_mesh(session, candidate, options)
     return candidate
 
 

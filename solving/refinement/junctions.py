@@ -40,7 +40,7 @@ def junctions(
     breaks, times = path.states.breaks, []
     controls = path.controls(tau)
     curved = found.curvature > _CURVED * np.abs(found.slope)
-    for side, sign in zip(instance.bounds(instance.model.control_limits), (1, -1), strict=True):
+    for side, sign in zip(instance.control_bounds(tau), (1, -1), strict=True):
         # Positive where the unconstrained minimiser is on the free side of the bound.
         room = np.nan_to_num(
             sign * (controls - side) / scales.controls, posinf=np.nan, neginf=np.nan

@@ -17,7 +17,7 @@ from ...formulations.instance import Instance
 from ...formulations.model import Model
 from ...simulation.budgets import budget_limits
 from ...simulation.rollout import Rollout, by_period
-from ...simulation.trajectory import SAMPLES, Trajectory, observe
+from ...simulation.trajectory import SAMPLES, Trajectory, end_point, observe
 from ...support.arrays import Array, Index, locate, spread
 from ...support.symbolic import evaluate
 from ...transcriptions.nlp.dynamics import Dynamics
@@ -118,16 +118,11 @@ def path_breaches(
 
 
 def boundary_breaches(instance: Instance, path: Trajectory, scales: Scales) -> Breaches:
-    """Of the constraints at the ends."""
-    model, tau = instance.model, np.array([0.0, 1.0])
+    """Of the constraints at single instants."""
+    model = instance.model
     if not model.boundary.names:
         return Breaches(model.boundary.limits, np.zeros(0), np.zeros(0))
-    ends = [
-        path.states(tau)[:, : model.x.numel()],
-        path.controls(tau),
-        observe(instance, path, tau)[0],
-    ]
-    point = np.append(np.hstack(ends), path.statics)[None, None]
+    point = end_point(instance, path)[None, None]
     smooth, limits = model.derived(_boundary_constraints), model.boundary.limits
     none = np.zeros(point.shape)
     excess, terms = _against_terms(instance, smooth, limits, point, np.zeros(0), none, none)

@@ -10,7 +10,7 @@ from ...formulations.instance import Instance
 from ...simulation.integration import Integrator
 from ...simulation.piecewise import Piecewise
 from ...simulation.rollout import Accuracy, Anchor, Rollout, roll_out
-from ...simulation.trajectory import Trajectory
+from ...simulation.trajectory import Trajectory, after_jumps
 from ...support.arrays import Array, locate, midpoints, spread
 from ...support.errors import SimulationError
 from ...support.polynomials import lobatto
@@ -109,6 +109,7 @@ class _Windows:
     def __call__(self, start: float, end: float, x: Array) -> Array:
         scales, twin = self._scales((start + end) / 2), self._twin[: len(x)]
         push = self._push * scales[: len(x)]
+        twin[:] = after_jumps(self._flow.instance, start, twin, self._path.statics)
         if start == 0:
             self._flow.z[:] = self._path.algebraics(0.0)[: self._flow.z.size]
             self.count, self._twin[len(x) :], twin[:] = 1, 0, x + push
@@ -180,7 +181,7 @@ def _compare(
 ) -> tuple[dict[str, tuple[float, str]], float]:
     model, count, breaks = instance.model, instance.model.x.numel(), truth.path.states.breaks
     tau, piece = spread(breaks, _PROBES), locate(scales.breaks, midpoints(breaks))
-    clock = model.start + tau * instance.duration(claim.path.statics)
+    clock = instance.clock(claim.path.statics)(tau)
 
     def largest(errors: Array, names: list[str], text: str) -> tuple[float, str]:
         if not errors.size:

@@ -108,9 +108,7 @@ def _record(candidate: Candidate, found: _Minima | None) -> None:
     gain, worst = float(gains.sum()), np.argmax(gains)
     if gain > candidate.check.errors["optimality"]:
         name = instance.model.names["control"][found.which[worst]]
-        time = instance.model.start + found.breaks[worst] * instance.duration(
-            candidate.rollout.path.statics
-        )
+        time = instance.clock(candidate.rollout.path.statics)(found.breaks[worst])
         where = (
             f"a very different value of '{name}' would be better near t = {time:.4g}, where the "
             "Hamiltonian is not convex in it. The best control may switch ever faster; hold= "

@@ -88,6 +88,6 @@ def felt_jump(instance: Instance, path: Trajectory) -> Jump | None:
     if not len(felt):
         return None
     k = max(felt, key=lambda k: bool(structure.uses[found.nodes[k]] & PATH))
-    node, time = int(found.nodes[k]), instance.model.start + found.times[k] * inputs.duration
+    node, time = int(found.nodes[k]), inputs.clock(found.times[k])
     text = f"the jump of {structure.text(node)} at t = {time:.6g}"
     return Jump(text, bool(structure.uses[node] & PATH))

@@ -14,7 +14,7 @@ import numpy as np
 from ...formulations.instance import Instance
 from ...simulation.rollout import Rollout
 from ...simulation.trajectory import end_values, observer
-from ...support.arrays import HAIR, Array, Index, Mask
+from ...support.arrays import HAIR, MERGE_GAP, Array, Index, Mask
 from ...support.symbolic import evaluate
 from ...transcriptions.nlp.assembly import Role
 from ...transcriptions.nlp.dynamics import Dynamics
@@ -58,7 +58,7 @@ class Lagrangian:
         multipliers /= candidate.scales.objective
 
         state = (role == Role.STATE) & (column < count)
-        final = np.flatnonzero(state)[-count:]
+        final = np.flatnonzero(state & (tau == tau[state].max()))
         integral = np.concatenate([*(each[role == r] for r in (Role.BUDGET, Role.BOUNDARY)), final])
         algebraic = (role == Role.ALGEBRAIC) & (column < model.z.numel())
         on_path = (state & (tau > 0)) | algebraic | (role == Role.PATH)
@@ -125,8 +125,11 @@ class Lagrangian:
         paths = [rollout.path for rollout in rollouts]
         tau = np.array([np.interp(times, breaks, path.controls.breaks) for path in paths])
         pairs = list(zip(paths, tau, strict=True))
-        # Where the simulation restarts, a multiplier at the break belongs to the stretch before.
-        x = np.array([path.states(t - 3 * HAIR)[:, : model.x.numel()] for path, t in pairs])
+        # Where the simulation restarts, a multiplier at the break belongs to the stretch before,
+        # unless it is that of a state after its jump.
+        since = times[:, None] - model.jump_points
+        back = 3 * HAIR * ~((since > 0) & (since < MERGE_GAP)).any(axis=1)
+        x = np.array([path.states(t - back)[:, : model.x.numel()] for path, t in pairs])
         if self._columns.max() >= model.x.numel():
             u = np.array([path.controls(t) for path, t in pairs])
             z = np.array([path.algebraics(t)[:, : model.z.numel()] for path, t in pairs])

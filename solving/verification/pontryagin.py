@@ -89,7 +89,7 @@ def conditions(
     slope, curvature = slope * scales.controls * varying, curvature * scales.controls**2 * varying
     below, above = (
         (side - nodes[..., dynamics.controls]) / scales.controls
-        for side in instance.bounds(model.control_limits)
+        for side in instance.control_bounds(tau)
     )
     piece = locate(scales.breaks, tau)
     local = scales.local_controls[piece] / scales.controls

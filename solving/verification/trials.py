@@ -14,7 +14,7 @@ from ...simulation.bundle import Policy, roll_out_together
 from ...simulation.crossings import path_features
 from ...simulation.rollout import Rollout, roll_out
 from ...simulation.trajectory import SAMPLES
-from ...support.arrays import HAIR, Array, midpoints, spread
+from ...support.arrays import HAIR, Array, merge_points, midpoints, spread
 from ...support.errors import SimulationError
 from ...support.symbolic import evaluate
 from ...transcriptions.nlp.dynamics import Dynamics
@@ -175,9 +175,7 @@ class Trials:
         if self._followed.any() or self._peaked:
             return False
         instance, statics = self.instance, self.policy.statics
-        sliding = len(instance.moving_features(statics).points) + len(
-            instance.moving_jumps(statics)[0]
-        )
+        sliding = len(instance.stops(statics)) > len(merge_points(instance.grid, instance.fixed_features.stops))
         return not (np.any(variation.statics) and sliding)
 
     def _together(self, policies: list[Policy], steps: Array) -> Array:

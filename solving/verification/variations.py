@@ -107,7 +107,7 @@ class Variations:
         self._times /= self._by_group(np.ones(self._times.shape), np.add)
         values, (lower, upper) = (
             controls.on_pieces(SAMPLES),
-            instance.bounds(instance.model.control_limits),
+            instance.control_bounds(midpoints(breaks)),
         )
         local = self._scales.local_controls[locate(self._scales.breaks, midpoints(breaks))]
         self._scale = self._by_group(local, np.maximum)
@@ -186,11 +186,9 @@ class Variations:
         names += [f"the initial value of '{name}'" for name in model.names["state"]]
         blind = np.zeros(len(values), dtype=bool)
         blind[: model.v.numel()] = self._structure.feeding(jumps, model.v)
-        # A free final time moves every jump, but the anchored mesh lets the solver see that.
-        far = blind | ((np.arange(len(values)) == 0) & (model.length is None and bool(jumps)))
         free = np.flatnonzero(lower < upper)
         for k in np.union1d(
-            free[far[free]], free[: _NUMBERS_BESIDE_JUMPS if jumps else _ONE_AT_A_TIME]
+            free[blind[free]], free[: _NUMBERS_BESIDE_JUMPS if jumps else _ONE_AT_A_TIME]
         ):
             one, rooms = np.arange(len(values)) == k, (lower[k] - values[k], upper[k] - values[k])
             inside = min(map(abs, rooms)) > _ROOMY * scale[k]
@@ -201,9 +199,9 @@ class Variations:
                 text, open_way = f"a {word} value of {names[k]}", abs(room) > _NO_ROOM * scale[k]
                 if open_way and not inside:
                     yield self._moving(text, one * np.clip(room, -scale[k], scale[k]))
-                if open_way and far[k]:
+                if open_way and blind[k]:
                     length = room if np.isfinite(room) else np.sign(room) * _FARTHEST * scale[k]
-                    yield self._moving(text, one * length, far=True, blind=bool(blind[k]))
+                    yield self._moving(text, one * length, far=True, blind=True)
 
     def _bumps(self) -> Iterator[Variation]:
         """Smooth changes where the controls are off their bounds, and moves off the bounds."""

@@ -9,11 +9,12 @@ from typing import ClassVar
 import numpy as np
 
 from ...formulations.instance import Instance
-from ...formulations.model import Limits, Model
+from ...formulations.limits import Limits
+from ...formulations.model import Model
 from ...simulation.piecewise import Piecewise
 from ...simulation.rollout import Rollout
 from ...simulation.trajectory import Trajectory
-from ...support.arrays import HAIR, Array, Index, Mask, spread, whole_number
+from ...support.arrays import HAIR, Array, Index, Mask, midpoints, spread, whole_number
 from ...support.errors import ProblemError, unknown
 from ...support.polynomials import fit, legendre
 from ..mesh import MOST_PARTS, Mesh, Shortfall
@@ -173,6 +174,7 @@ class _Collocation(Transcript):
         build.integrate(self._term, self._tau, self._weights)
         build.constrain(self._term, self._tau, free)
         self._close(build, states)
+        self._join_phases(build)
         self.program = Program(build)
 
     def _groups(self) -> Iterator[tuple[Stencil, Index, Index]]:
@@ -244,6 +246,21 @@ class _Collocation(Transcript):
             term.feeds.add(rows, term.outputs[0, dynamics.residuals], 1.0)
         build.constrain_state(states[end], tau[0], np.append(controls[end], algebraics[end]))
         build.close(states, controls, algebraics)
+
+    def _join_phases(self, build: Assembly) -> None:
+        """Where a state or a constraint jumps, impose the constraints on the side with no node."""
+        model, left = build.model, self._scheme == "gromov"
+        windows = model.phases.breaks[1:-1] if model.phases.phased.any() else np.zeros(0)
+        for point in np.union1d(model.jump_points, windows):
+            k = int(np.searchsorted(midpoints(self.mesh.points), point))
+            node = self._firsts[k] - left
+            controls = self._controls[k - left, -left] if self._lined else self._controls[node]
+            build.constrain_state(
+                self._states[node] if left else self._starts[k],
+                point + (-HAIR if left else HAIR),
+                np.append(controls, self._algebraics[node]),
+                model.phases.phased | (point in model.jump_points),
+            )
 
     def defect_multipliers(self, costates: Piecewise) -> Array:
         values = super().defect_multipliers(costates).reshape(self._defects.shape)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...formulations.model import Limits, Model
-from ...support.arrays import Array, Index, Mask, locate, spread
+from ...formulations.limits import Limits
+from ...formulations.model import Model
+from ...support.arrays import HAIR, Array, Index, Mask, locate, midpoints, spread
 from .dynamics import Dynamics
 from .elements import Element, Nodes
 
@@ -28,6 +29,7 @@ class Role(IntEnum):
     BOUNDARY = 8
     BUDGET = 9
     TIE = 10
+    JUMP = 11
 
 
 @dataclass(frozen=True)
@@ -141,9 +143,23 @@ class Assembly:
         return np.where(own, indices, indices[:, columns % count])
 
     def starts(self, previous: Index, breaks: Array) -> Index:
-        """The variables that each interval starts from, given those that the one before ends on."""
-        controlled = np.tile(previous[:, : self.model.x.numel()], self.dynamics.copies)
-        return np.where(self.dynamics.restarts(breaks), controlled, previous)
+        """The variables that each interval starts from, given those that the one before ends on.
+
+        Where the states jump, these are new variables, which the jump's equations tie to the old.
+        """
+        model, count, starts = self.model, self.model.x.numel(), previous.copy()
+        restarts = self.dynamics.restarts(breaks)
+        if len(model.jump_points):
+            k, tau = np.searchsorted(midpoints(breaks), model.jump_points), model.jump_points + HAIR
+            columns = np.arange(previous.shape[1])
+            bounds = np.where(columns < count, model.state_limits[columns % count], Limits.FREE)
+            starts[k] = self.variables.add(Role.STATE, columns, tau[:, None], bounds, keep=~restarts[k])
+            rows = self.rows.add(Role.JUMP, columns, tau[:, None], Limits.ZERO, keep=~restarts[k])
+            labels = [f"the jump of '{name}'" for name in model.names["state"]] * self.dynamics.copies
+            term = self.term(Nodes(self.dynamics.jump, tau[:, None]), [previous[k]], labels)
+            self.linear.add(rows, starts[k], 1.0)
+            term.feeds.add(rows, term.outputs, -1.0)
+        return np.where(restarts, np.tile(starts[:, :count], self.dynamics.copies), starts)
 
     def controls(self, tau: Array, shared: Mask | None = None) -> Index:
         """Control variables at times `tau`. A `shared` node reuses the variables before it.
@@ -157,9 +173,8 @@ class Assembly:
             if grid is not None:
                 own[:, k] = np.diff(locate(grid, tau), prepend=-1) > 0
         columns = np.arange(own.shape[1])
-        indices = self.variables.add(
-            Role.CONTROL, columns, tau[:, None], self.model.control_limits, keep=own
-        )
+        limits = self.model.control_limits, self.model.phases.control_limits(tau)
+        indices = self.variables.add(Role.CONTROL, columns, tau[:, None], *limits, keep=own)
         return np.maximum.accumulate(indices, axis=0)
 
     def lines(self, points: Array, degree: int) -> Index:
@@ -220,32 +235,49 @@ class Assembly:
         changed = np.column_stack([changed, np.ones(len(tau), dtype=bool)])
         keep = (changed @ uses.T) & (equalities[:, None] | ~self._equalities)
         keep[0] = equalities[0] | ~self._equalities
+        keep &= self.model.phases.imposed_at(tau)
         rows = self.rows.add(
             Role.PATH, np.arange(len(path.names)), tau[:, None], path.limits, keep=keep
         )
         term.feeds.add(rows, outputs[:, count:], 1.0)
 
-    def constrain_state(self, states: Index, tau: float, others: Index) -> None:
-        """Impose the path inequalities on states alone at an end that no node covers."""
+    def constrain_state(self, states: Index, tau: float, others: Index, rows: Mask | bool = True) -> None:
+        """Impose the path inequalities on states alone at an end of a phase that no node covers.
+
+        `rows` may pick some of the path constraints.
+        """
         dynamics, path = self.dynamics, self.model.path
-        keep = ~dynamics.mixed & ~self._equalities
+        keep = ~dynamics.mixed & ~self._equalities & rows & self.model.phases.imposed_at(np.array(tau))
         if keep.any():
             element = Nodes(dynamics.direct, np.array([[tau]]))
             term = self.term(element, [states[None], others[None]], dynamics.labels)
-            rows = self.rows.add(Role.PATH, np.arange(len(keep)), tau, path.limits, keep=keep)
-            term.feeds.add(rows, term.outputs[0, dynamics.path], 1.0)
+            added = self.rows.add(Role.PATH, np.arange(len(keep)), tau, path.limits, keep=keep)
+            term.feeds.add(added, term.outputs[0, dynamics.path], 1.0)
 
     def close(self, states: Index, controls: Index, algebraics: Index) -> None:
-        """Add the terminal cost and the boundary constraints, given the variables over time."""
+        """Add the terminal cost and the constraints at instants, given the variables at the ends."""
         model, boundary = self.model, self.model.boundary
         if not model.has_ends:
             return
         kinds = states[:, : model.x.numel()], controls, algebraics[:, : model.z.numel()]
         labels = ["the terminal objective", *(f"constraint '{name}'" for name in boundary.names)]
         parts = [kind[[end]] for end in (0, -1) for kind in kinds]
+        if len(model.instants) > 2:
+            roles = zip((Role.STATE, Role.CONTROL, Role.ALGEBRAIC), kinds, strict=True)
+            inner = [self._latest(role, kind.shape[1], model.instants[1:-1]) for role, kind in roles]
+            parts.insert(len(kinds), np.hstack(inner).reshape(1, -1))
         term = self.term(Nodes(self.dynamics.ends, np.zeros((1, 0))), parts, labels)
         rows = self.rows.add(Role.BOUNDARY, np.arange(len(boundary.names)), 1.0, boundary.limits)
         term.feeds.add(np.append(0, rows), term.outputs[0], 1.0)
+
+    def _latest(self, role: Role, columns: int, tau: Array) -> Index:
+        """For each time just before a mesh point: the last variable of each column up to then."""
+        tags, found = self.variables.tags(), np.empty((len(tau), columns), dtype=np.intp)
+        for column in range(columns):
+            own = np.flatnonzero((tags.role == role) & (tags.column == column))
+            own = own[np.argsort(tags.tau[own], kind="stable")]
+            found[:, column] = own[np.searchsorted(tags.tau[own], tau + 1.5 * HAIR, "right") - 1]
+        return found
 
     @property
     def _equalities(self) -> Mask:

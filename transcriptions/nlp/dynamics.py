@@ -84,9 +84,23 @@ class Dynamics:
         return Smooth(stack(model.ends[:-1]), ca.SX(0, 1), model.p, output)
 
     @cached_property
+    def jump(self) -> Smooth:
+        """The states after a jump, on each baseline too, as a function of (states, statics)."""
+        model = self.model
+        copies = ca.vertsplit(self.x, model.x.numel())
+        after = stack(ca.substitute(model.jumped, model.x, copy) for copy in copies)
+        return Smooth(stack([self.x, model.v]), model.tau, model.p, after)
+
+    @cached_property
     def at_ends(self) -> Mask:
-        """The states whose final values the terminal cost or a boundary constraint uses."""
-        return np.asarray(incidence(self.ends.output, self.model.x).sum(axis=0) > 0)
+        """The states that a jump involves, or the terminal cost or a constraint at an instant."""
+        model, count = self.model, self.model.x.numel()
+        used = incidence(self.ends.output, stack(model.ends[:-2])).sum(axis=0) > 0
+        found = used.reshape(len(model.instants), -1)[1:, :count].any(axis=0)
+        for jump in model.declared.jumps:
+            found |= np.isin(model.names["state"], jump.names)
+            found |= incidence(model.flat([jump.after]), model.x).sum(axis=0) > 0
+        return np.asarray(found)
 
     @cached_property
     def path_uses(self) -> Mask:

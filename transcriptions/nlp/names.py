@@ -26,6 +26,7 @@ def names(model: Model, tags: Tags) -> list[str]:
         Role.STATIC: model.names["variable"],
         Role.OBJECTIVE: ["objective"],
         Role.DEFECT: [f"ode.{name}" for name in states],
+        Role.JUMP: [f"jump.{name}" for name in states],
         Role.RESIDUAL: [f"equation.{name}" for name in algebraics],
         Role.PATH: [f"constraint.{name}" for name in model.path.names],
         Role.BOUNDARY: [f"constraint.{name}" for name in model.boundary.names],

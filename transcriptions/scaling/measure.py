@@ -11,7 +11,7 @@ from ...formulations.instance import Instance
 from ...simulation.budgets import budget_limits
 from ...simulation.rollout import by_period
 from ...simulation.trajectory import Trajectory
-from ...support.arrays import Array, midpoints, spread
+from ...support.arrays import Array, locate, midpoints, spread
 from ...support.polynomials import gauss
 from ...support.symbolic import evaluate
 from ..nlp.dynamics import Dynamics
@@ -152,7 +152,10 @@ def measure_scales(
 
     rates = np.maximum(samples.spent, (_ROUGH_NOISE if rough else NOISE) * could)
     ends = samples.nodes[[0, -1], [_START, _END]]
-    end_values, end_terms = _at_ends(instance, ends, local[[0, -1]])
+    inner = instance.model.instants[1:-1]
+    if len(inner):
+        ends = np.insert(ends, 1, dynamics.sample(path, inner), axis=0)
+    end_values, end_terms = _at_ends(instance, ends, local[locate(breaks, instance.model.instants)])
     objective, objective_scale = _objective(samples, could, end_values[0], end_terms[0], rough)
     constraints, local_path = _path_constraints(
         terms[:, dynamics.path], samples.values[..., dynamics.path]
@@ -278,7 +281,7 @@ def _at_ends(instance: Instance, nodes: Array, scales: Array) -> tuple[Array, Ar
         return np.zeros(1), np.zeros(1)
     first = dynamics.algebraics.start
     own = np.r_[: model.x.numel(), dynamics.controls, first : first + model.z.numel()]
-    point, scale = (np.append(a[:, own], a[1, dynamics.statics])[None] for a in (nodes, scales))
+    point, scale = (np.append(a[:, own], a[-1, dynamics.statics])[None] for a in (nodes, scales))
     nothing = np.zeros((1, 0))
     terms = _Sensitivity(dynamics.ends, point, nothing, instance.parameters).terms(scale)[0]
     terms[0] = max(terms[0], _rise(dynamics.ends, 0, point, nothing, scale, instance)[0])

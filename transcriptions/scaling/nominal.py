@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ...formulations.instance import Instance
+from ...formulations.timeline.placement import horizon_steps, plain_guess
 from ...support.arrays import Array, Index
 from ..nlp.dynamics import Dynamics
 from .angles import turns
@@ -29,37 +30,34 @@ def resting_point(instance: Instance) -> Array:
     """A node's variables at the start, with nothing done: guesses, else as near zero as allowed."""
     model, copies = instance.model, instance.model.derived(Dynamics).copies
 
-    def nearest(kind: str, limits: tuple[Array, Array], default: Array | float) -> Array:
-        return np.clip(np.where(np.isnan(model.values[kind]), default, model.values[kind]), *limits)
+    def nearest(guess: Array, limits: tuple[Array, Array], default: Array | float) -> Array:
+        return np.clip(np.where(np.isnan(guess), default, guess), *limits)
 
-    states = nearest(
-        "state", instance.initial, _middle(*instance.initial, np.clip(0.0, *instance.final))
-    )
+    middle = _middle(*instance.initial, np.clip(0.0, *instance.final))
+    states = nearest(instance.guessed_start, instance.initial, middle)
     lower, upper = instance.bounds(model.static_limits)
-    inside = np.select(
-        [lower > 0, lower == 0, upper < 0, upper == 0], [2 * lower, 1, 2 * upper, -1]
-    )
-    for k in np.flatnonzero(inside == 0):
+    inside = plain_guess(lower, upper)
+    for k in np.flatnonzero((inside == 0) & np.isinf(upper - lower)):
         # Zero is no guess for a factor that switches the controls off, as a scaled final time does.
         zeroed = ca.substitute(model.ode, model.v[k], 0)
         inside[k] = ca.depends_on(model.ode, model.u) and not ca.depends_on(zeroed, model.u)
-    statics = nearest("variable", (lower, upper), _middle(lower, upper, inside))
+    statics = nearest(instance.guessed, (lower, upper), inside)
     if model.length is None and statics[0] <= model.start:
         statics[0] = min(model.start + 1, upper[0])
     controls = np.clip(0.0, *instance.bounds(model.control_limits))
-    algebraics = nearest("implicit", instance.bounds(model.implicit_limits), 1.0)
+    algebraics = nearest(model.values["implicit"], instance.bounds(model.implicit_limits), 1.0)
     rest = np.concatenate([np.tile(states, copies), controls, np.tile(algebraics, copies), statics])
-    if model.length is None and np.isnan(model.values["variable"][0]):
-        natural = model.start + _natural_duration(instance, rest)
+    if model.length is None and np.isnan(instance.guessed[0]):
+        natural = model.start + natural_duration(instance, rest)
         rest[-len(statics)] = np.clip(natural, lower[0], upper[0])
     return rest
 
 
 @np.errstate(all="ignore")
-def _natural_duration(instance: Instance, rest: Array) -> float:
+def natural_duration(instance: Instance, rest: Array) -> float:
     """The time in which the linearised dynamics move some state by its own magnitude."""
     dynamics, count = instance.model.derived(Dynamics), instance.model.x.numel()
-    duration, node = instance.duration(rest[dynamics.statics]), rest.copy()
+    duration, node = instance.clock(rest[dynamics.statics]).speed(np.zeros(())), rest.copy()
     lower, upper = instance.bounds(instance.model.control_limits)
     node[dynamics.controls] = np.where(
         np.isfinite(upper - lower), (1 - _EFFORT) * lower + _EFFORT * upper, rest[dynamics.controls]
@@ -149,5 +147,9 @@ def nominal_values(instance: Instance, rest: Array) -> Array:
             break
         search(unknown)
     scales = first_positive(np.minimum(scales, room + np.abs(rest)), room)
+    if model.timeline.key and model.timeline.marks.timing.any():
+        # A time may be near zero by chance. It varies over the horizon all the same.
+        steps = horizon_steps(model.timeline.marks, rest[dynamics.statics], instance.parameters)
+        scales[dynamics.statics] = np.maximum(scales[dynamics.statics], steps)
     scales[dynamics.states] = np.tile(scales[:count], dynamics.copies)
     return scales

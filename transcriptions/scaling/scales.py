@@ -74,7 +74,7 @@ class Scales:
             Role.STATE: self.states, Role.DEFECT: self.states, Role.CONTROL: self.local_controls,
             Role.TIE: self.local_controls, Role.ALGEBRAIC: self.algebraics,
             Role.STATIC: self.statics, Role.RESIDUAL: self.residuals, Role.PATH: self.local_path,
-            Role.BOUNDARY: self.boundary, Role.BUDGET: self.budgets,
+            Role.BOUNDARY: self.boundary, Role.BUDGET: self.budgets, Role.JUMP: self.states,
         }  # fmt: skip
         for role, table in tables.items():
             k = tags.of(role)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...formulations.analysis.dae_index import incidence
 from ...simulation.budgets import budget_limits
-from ...simulation.trajectory import observer
+from ...simulation.trajectory import after_jumps, observer
 from ...support.arrays import Array, Index, locate, midpoints
 from ...support.symbolic import evaluate, stack
 from ...transcriptions.initial_guess import InitialGuesses
@@ -131,6 +131,8 @@ class Population:
 
         `batch` is first repaired in place, until its budgets hold to the relative `accuracy`.
         """
+        if self.instance.model.phases.on_controls.any():
+            np.clip(batch.controls, *self._bounds_on(batch), out=batch.controls)
         state = self._consistent(batch, start)
         spent = np.zeros((self._firsts[-1], start.shape[1]))
         for group in self._groups * (_REPAIR_PASSES if len(self._groups) > 1 else 1):
@@ -138,16 +140,41 @@ class Population:
         if len(self._groups) > 1:  # a later repair may have undone an earlier one
             for group in self._groups:
                 result = self._walk(batch, state, group, spent, np.inf)
-        if not self._groups or not self._groups[-1].dynamic:
-            result = self.kernels[PATH](batch, state, self._threads)
+        inner: list[Array] = []
+        if not self._groups or not self._groups[-1].dynamic or len(self.instance.model.instants) > 2:
+            result = self._simulate(PATH, batch, state, inner)
         final, totals = result
-        terminal, violation = self._ends(batch, state, final)
+        terminal, violation = self._ends(batch, state, inner, final)
         lower, upper = (side[:, None] for side in self._limits)
         over = (
             np.maximum(lower - spent, spent - upper).clip(0) / self._scales.budgets[:, None]
         ).max(axis=0, initial=0)
         violation += totals[-1] + np.maximum(over - _BUDGET_MARGIN * accuracy, 0)
         return totals[0] + terminal, np.maximum(violation - _TOLERATED, 0)
+
+    def _bounds_on(self, batch: Batch) -> list[Array]:
+        """The controls' bounds on each piece, in a shape that broadcasts against its controls."""
+        return [side[:, None, :, None] for side in self.instance.control_bounds(midpoints(batch.breaks))]
+
+    def _simulate(
+        self, kind: int, batch: Batch, state: Array, nodes: list[Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Run a kernel from jump to jump. `nodes` collects the values at the inner instants."""
+        model, count = self.instance.model, self.instance.model.x.numel()
+        instants = model.instants[1:-1] if nodes is not None else np.zeros(0)
+        if kind == SPENDING or not len(model.jump_points) + len(instants):
+            return self.kernels[kind](batch, state, self._threads)
+        middles, totals = midpoints(batch.breaks), np.zeros(1)
+        read = np.searchsorted(middles, instants)
+        edges = np.unique([0, len(middles), *read, *np.searchsorted(middles, model.jump_points)])
+        for first, last in zip(edges, edges[1:], strict=False):
+            x = after_jumps(self.instance, batch.breaks[first], state[:count].T, batch.statics.T)
+            state = np.ascontiguousarray(np.vstack([x.T, state[count:]]))
+            state, found = self.kernels[kind](batch.between(first, last), state, self._threads)
+            totals = totals + found
+            if nodes is not None and last in read:
+                nodes += [state[:count], batch.controls[last - 1, -1], state[count:]]
+        return state, totals
 
     def _consistent(self, batch: Batch, start: Array) -> Array:
         """The states at the start, with the algebraic states that go with them."""
@@ -164,13 +191,14 @@ class Population:
             roots = evaluate(self.instance.model.derived(observer), *arguments)[0]
         return np.ascontiguousarray(np.concatenate([start, roots.T]))
 
-    def _ends(self, batch: Batch, first: Array, last: Array) -> tuple[Array, Array]:
-        """The terminal cost of each sample, and its violation of the conditions at the ends."""
+    def _ends(self, batch: Batch, first: Array, inner: list[Array], last: Array) -> tuple[Array, Array]:
+        """The terminal cost of each sample, and its violation of the conditions at instants."""
         instance, model, count = self.instance, self.instance.model, self.instance.model.x.numel()
         parts = [
             first[:count],
             batch.controls[0, 0],
             first[count:],
+            *inner,
             last[:count],
             batch.controls[-1, -1],
             last[count:],
@@ -230,11 +258,11 @@ class Population:
         result is the states at the end of the period, its integrals, and its spending.
         """
         part, accounts = batch.between(*pieces), self.instance.model.accounts
-        kernel = self.kernels[PATH if group.dynamic else SPENDING]
+        kind, bounds = PATH if group.dynamic else SPENDING, self._bounds_on(batch)
         credit = np.zeros((len(rows), state.shape[1]))
         for index in {accounts[k].baseline for k in group.accounts} - {None}:
             charged = np.array([accounts[k].baseline == index for k in group.accounts])
-            credit[charged] = self.kernels[int(index or 0)](part, state, self._threads)[1][
+            credit[charged] = self._simulate(int(index or 0), part, state)[1][
                 1 + group.accounts[charged]
             ]
         lower, upper = (side[rows, None] for side in self._limits)
@@ -243,7 +271,7 @@ class Population:
         factor, shifted = np.ones(credit.shape), self._shifted[group.accounts]
         before, earlier = np.zeros(credit.shape), np.zeros(credit.shape)
         for trial in range(_MOST_TRIALS):
-            final, totals = kernel(part, state, self._threads)
+            final, totals = self._simulate(kind, part, state)
             spent = totals[1 + group.accounts] - credit
             if trial == 0:
                 aim = np.clip(spent, lower, upper)
@@ -272,7 +300,7 @@ class Population:
                 shift = self._shifts[k] * (factor[uses & shifted] - 1).sum(axis=0)
                 repaired = self._rest[k] + drawn[k] * factor[uses & ~shifted].prod(axis=0) + shift
                 np.clip(
-                    repaired, self._bounds[0][k], self._bounds[1][k], out=batch.controls[span, :, k]
+                    repaired, *(side[span, :, k] for side in bounds), out=batch.controls[span, :, k]
                 )
             if trial >= _FEW_TRIALS and off.any(axis=0).mean() < _FEW_SAMPLES:
                 slack = np.full(slack.shape, np.inf)  # the few that are left will rank last

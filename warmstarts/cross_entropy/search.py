@@ -13,9 +13,10 @@ import numpy as np
 from ...formulations.instance import Instance
 from ...formulations.problem import Problem
 from ...simulation.piecewise import Piecewise
+from ...solving.first_statics import at_first_guess
 from ...support.arrays import Array, positive_number, whole_number
 from ...support.errors import ProblemError, SimulationError, unknown
-from ...transcriptions.initial_guess import InitialGuesses
+from ...transcriptions.initial_guess import InitialGuesses, within_phases
 from ...transcriptions.nlp.dynamics import Dynamics
 from ...transcriptions.scaling.measure import measure_scales
 from ..basis import DEGREES, Basis
@@ -262,7 +263,7 @@ def cross_entropy(
     >>> ok.solve(problem, warm_start=start).verified
     True
     """
-    began, instance = time.perf_counter(), Instance(problem, parameters)
+    began, instance = time.perf_counter(), at_first_guess(Instance(problem, parameters))
     for what, value, options in (("basis", basis, DEGREES), ("mode", mode, _MODES)):
         if value not in tuple(options):
             raise ProblemError(unknown(what, value, options))
@@ -271,7 +272,7 @@ def cross_entropy(
     while refine and stages[0] > _COARSEST_INTERVALS:
         stages.insert(0, -(-stages[0] // 2))
     guesses = InitialGuesses(instance)
-    controls = Piecewise.constant(guesses.controls())
+    controls = within_phases(instance, guesses.constants)
     guess = guesses.attempt(controls, partial(guesses.simulated, controls))
     scales = measure_scales(instance, guess, guess.states.breaks, guesses.nominal, rough=True)
     population = Population(

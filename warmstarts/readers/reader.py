@@ -13,6 +13,7 @@ import numpy as np
 
 from ...formulations.instance import Instance
 from ...formulations.problem import Problem
+from ...formulations.timeline.placement import first_statics
 from ...simulation.piecewise import Piecewise
 from ...simulation.rollout import Rollout
 from ...simulation.trajectory import SAMPLES, Trajectory
@@ -107,6 +108,7 @@ def read_warm_start(
             raise InputError("it holds no numbers")
         series = read_series(found, instance.model, None if columns is None else list(columns))
         notes = list(series.notes)
+        instance = _on_its_timeline(instance, series)
         rollout = _rollout(instance, series, notes)
     except InputError as error:
         raise InputError(f"Cannot read {path}: {str(error).rstrip('.')}.") from None
@@ -149,8 +151,21 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
-def _normalised(instance: Instance, series: Series) -> tuple[Array, float]:
-    """The file's times scaled to [0, 1], and the final time."""
+def _on_its_timeline(instance: Instance, series: Series) -> Instance:
+    """The instance with its events in the order that the file's static variables give."""
+    model, marks = instance.model, instance.model.timeline.marks
+    if not marks.moving.any():
+        return instance
+    pairs = zip(model.names["variable"], instance.guessed, strict=True)
+    given = np.array([series.statics.get(name, guess) for name, guess in pairs])
+    if model.length is None:
+        given[0] = series.times[-1]
+    statics = first_statics(model.declared, marks, instance.parameters, given)
+    return instance.arranged(statics, separate=False)
+
+
+def _normalised(instance: Instance, series: Series) -> Array:
+    """The file's times scaled to [0, 1]."""
     model, times = instance.model, series.times
     length = model.length or times[-1] - model.start
     tau = (times - model.start) / length if length > 0 else np.zeros(len(times))
@@ -162,8 +177,7 @@ def _normalised(instance: Instance, series: Series) -> tuple[Array, float]:
             f"its times run from {times[0]:g} ({series.ends[0]}) to {times[-1]:g} "
             f"({series.ends[1]}), but the horizon runs from {model.start:g} to {horizon}"
         )
-    stretched = (tau - tau[0]) / ((tau[-1] if tau[-1] > 1 - _SLACK else 1) - tau[0])
-    return stretched, model.start + length
+    return (tau - tau[0]) / ((tau[-1] if tau[-1] > 1 - _SLACK else 1) - tau[0])
 
 
 def _curve(tau: Array, table: Array) -> Piecewise:
@@ -217,7 +231,7 @@ def _controls(instance: Instance, tau: Array, series: Series, notes: list[str]) 
 
 def _rollout(instance: Instance, series: Series, notes: list[str]) -> Rollout:
     model, guesses = instance.model, InitialGuesses(instance)
-    tau, final_time = _normalised(instance, series)
+    tau = _normalised(instance, series)
     controls, states = _controls(instance, tau, series, notes), model.names["state"]
     statics = np.array(
         [
@@ -225,9 +239,8 @@ def _rollout(instance: Instance, series: Series, notes: list[str]) -> Rollout:
             for n, v in zip(model.names["variable"], guesses.statics, strict=True)
         ]
     )
-    if model.length is None:
-        statics[0] = final_time
-    statics = np.clip(statics, *instance.bounds(model.static_limits))
+    marks = model.timeline.marks
+    statics = np.where(marks.timing, instance.guessed, statics).clip(*marks.bounds(instance.parameters))
     first = [
         series.values.get(name, [value])[0]
         for name, value in zip(states, guesses.start, strict=True)

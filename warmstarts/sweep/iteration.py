@@ -178,7 +178,8 @@ def sweep(
     ProblemError
         If an argument is not valid, if RK4 blows up, or if the problem has no control or has what a
         sweep cannot handle: a budget over a baseline, more than 200 budget periods, a constraint, a
-        final condition, a free initial value, a static decision or an implicit algebraic state.
+        final condition, a free initial value, a static decision, an implicit algebraic state, a jump
+        of a state, a value at an inner time, or a limit on a control's rate.
     SimulationError
         If the first or the last controls cannot be simulated.
 
@@ -340,8 +341,25 @@ def _refuse_unsupported(instance: Instance) -> None:
     model, states = instance.model, np.array(instance.model.names["state"])
     ends = np.isfinite(instance.bounds(model.final_limits)).any(axis=0)
     obstacles = {
+        "'{}' is a free event or a peak, and a sweep updates only controls": [
+            *(event.name for event in model.declared.events.values() if event.free),
+            *model.declared.peaks,
+        ],
+        "state '{}' is periodic, so neither pass has an end to start from": [
+            q.name for q in model.of_kind("state") if q.periodic
+        ],
         "budget '{}' is measured over a baseline, which ties each instant to a second path": [
             a.name for a in model.accounts if a.baseline is not None
+        ],
+        "state '{}' jumps, and the backward pass has no jump conditions": [
+            jump.names[0] for jump in model.declared.jumps
+        ],
+        "'{}' is a value inside the horizon, at which the costates would have to jump": [
+            *model.declared.observations,
+            *(str(sample.symbols[0]) for sample in model.declared.samples),
+        ],
+        "control '{}' has a max_rate, which ties each instant to the next": [
+            q.name for q in model.of_kind("control") if q.rate is not None
         ],
         "constraint '{}' needs a multiplier that two passes cannot find": model.path.names
         + model.boundary.names,

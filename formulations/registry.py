@@ -1,0 +1,110 @@
+"""`Registry`: how a problem keeps track of its names and symbols."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..support.arrays import Array, Expression, finite_array, whole_number
+from ..support.errors import ProblemError
+from ..support.symbolic import stack
+from .declarations import Declaration, Kind, Quantity, Range, entry_names
+from .validation import Known, column, expression, limits
+
+#: The most entries of one vector. Each is a scalar symbol, so a mistyped size would otherwise
+#: exhaust time and memory before any error.
+MAX_SIZE = 10_000
+
+#: The kinds of symbol allowed in an expression that holds at all times.
+RUNNING = ("time", "state", "control", "algebraic", "variable", "parameter", "table", "window")
+#: The kinds that have a value at a single instant, as a control has not.
+INSTANT = tuple(kind for kind in RUNNING if kind != "control")
+#: The kinds allowed in a terminal objective, and in a constraint at an instant.
+BOUNDARY = (*INSTANT, "initial value", "value at a time", "peak")
+
+
+class Registry(Declaration):
+    """A declaration that knows its own symbols, and checks new names and expressions."""
+
+    _known: Known
+    #: The name of each entry, by its symbol's hash; and all of those names.
+    _owner: dict[int, str]
+    _entries: set[str]
+    _model: Any
+
+    def _expression(self, value: Expression, what: str, allowed: Any = RUNNING) -> ca.SX:
+        return expression(value, what, self._known, allowed=allowed)
+
+    def _declare(
+        self,
+        name: str,
+        kind: Kind,
+        size: int | None,
+        lower: Expression = None,
+        upper: Expression = None,
+        guess: Any = None,
+        label: str = "",
+        **fields: Any,
+    ) -> ca.SX:
+        count = 1 if size is None else whole_number(size, f"The size of '{name}'", most=MAX_SIZE)
+        entries = entry_names(name, count, size is not None, fields.get("shape", ()))
+        for entry in (name, *entries):
+            refuse_taken(entry, self.quantities, self._entries)
+        bounds = Range.unbounded(count)
+        if lower is not None or upper is not None:
+            bounds = limits(lower, upper, f"{kind} '{name}'", self._known, count)
+        fields.setdefault("value", _guess(guess, name, count))
+        symbol = named_symbols(entries)
+        self.quantities[name] = Quantity(
+            name, kind, symbol, size is not None, bounds, label, **fields
+        )
+        for entry, element in zip(entries, ca.vertsplit(symbol), strict=True):
+            self._known[element.element_hash()] = kind
+            self._owner[element.element_hash()] = entry
+        self._entries.update(entries)
+        self._model = None
+        return ca.SX(symbol)  # a copy, as item assignment changes an SX in place
+
+    def _new_symbols(self, names: list[str], kind: str) -> ca.SX:
+        """Symbols that stand for something other than a declared quantity."""
+        symbols = named_symbols(names)
+        self._known.update({symbol.element_hash(): kind for symbol in ca.vertsplit(symbols)})
+        self._model = None
+        return symbols
+
+    def _names(self, target: ca.SX, kind: str, method: str) -> list[str]:
+        """The names of the entries of `target`, which must all be symbols of one `kind`."""
+        names = []
+        for element in ca.vertsplit(column(target, f"The first argument of {method}()")):
+            found = self._known.get(element.element_hash())
+            if found != kind:
+                raise ProblemError(
+                    f"{method}() takes one of this problem's {kind} symbols first, not "
+                    + (f"the {found} '{element}'." if found else f"'{element}'.")
+                )
+            names.append(self._owner[element.element_hash()])
+        return names
+
+
+def named_symbols(names: list[str]) -> ca.SX:
+    return stack(ca.SX.sym(name) for name in names)
+
+
+def refuse_taken(name: str, *taken: Any) -> None:
+    if not isinstance(name, str) or not name.strip():
+        raise ProblemError(f"A name must be some text, not {name!r}.")
+    if any(name in names for names in taken):
+        raise ProblemError(f"The name '{name}' is declared twice. Give each thing its own name.")
+
+
+def _guess(guess: Any, name: str, size: int) -> Array:
+    if guess is None:
+        return np.full(size, np.nan)
+    values = finite_array(guess, f"The guess of '{name}'").ravel()
+    if values.size not in (1, size):
+        raise ProblemError(f"The guess of '{name}' has {values.size} entries, but needs {size}.")
+    return np.broadcast_to(values, size).copy()
+
+

@@ -1,0 +1,144 @@
+"""The standard errors of a fit's static variables, by the Gauss-Newton approximation.
+
+With J the derivative of the misfits by the decisions, their covariance is the inverse of J'J. Any
+other term of the objective adds half its curvature to J'J, as a prior would, and each limit that
+binds removes one direction. Where no sigma was given, the covariance is multiplied by the sum of
+squares over the degrees of freedom.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+
+from ...formulations.model import Model
+from ...support.arrays import Array, Mask
+from ...support.symbolic import evaluate, stack
+from ...transcriptions.nlp.elements import Smooth
+from ..backends.handover import MOST_ADJOINTS, Reduction
+from ..candidate import Candidate
+
+#: A scaled variable or row is on its limit if it is this near, and its multiplier is larger still.
+_ON_LIMIT = 1e-5
+#: A direction is undetermined if its singular value is below this share of the largest, once each
+#: decision's column has length 1. That is the accuracy of the mesh.
+_RANK = 1e-6
+#: A variable takes part in such a direction if it has this share of it.
+_INVOLVED = 1e-3
+#: A column this much shorter than the longest is taken for rounding, and is not scaled up.
+_NEGLIGIBLE = 1e-7
+#: With more free decisions than this, the dense factorisations would take longer than the solve.
+_MOST_DECISIONS = 2_000
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The standard error of each static variable, and what to warn of."""
+
+    errors: Array
+    notes: list[str]
+
+
+def _misfits(model: Model) -> Smooth:
+    return Smooth(stack(model.ends[:-1]), ca.SX(0, 1), model.p, model.misfits)
+
+
+@np.errstate(all="ignore")
+def uncertainty(candidate: Candidate) -> Uncertainty:
+    """An error is infinite if the data leave its variable open, and NaN if that is on a bound."""
+    nlp, iterate, model = candidate.nlp, candidate.run.iterate, candidate.nlp.instance.model
+    count, reduction = model.v.numel(), Reduction(nlp, iterate.x)
+    errors = np.full(count, np.nan)
+    bound = _binding(iterate.x, iterate.bounds, nlp.lb, nlp.ub)
+    free = np.flatnonzero(~reduction.driven & ~bound)
+    if len(free) > _MOST_DECISIONS or len(free) * nlp.n > MOST_ADJOINTS:
+        return Uncertainty(errors, [f"Standard errors are not computed for {len(free):,} free decisions. Give the controls a hold."])
+    moves = reduction.moves(free)
+    if moves is None or not len(free):
+        return Uncertainty(errors, _notes(candidate, errors, bound[:count], 0))
+    jacobian, residuals, others = _curvatures(candidate, moves)
+    rows = _binding(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu)
+    rows[reduction.equations] = False
+    limits = np.vstack([reduction.jacobian[rows] @ moves, moves[reduction.driven & bound]])
+    values, vectors = np.linalg.eigh(others)
+    priors = values > _RANK**2 * np.square(jacobian).sum(axis=0).max()
+    system = np.vstack([jacobian, np.sqrt(values[priors])[:, None] * vectors.T[priors]])
+    lengths = np.linalg.norm(system, axis=0)
+    lengths = np.where(lengths > _NEGLIGIBLE * lengths.max(), lengths, lengths.max() / _RANK or 1.0)
+    allowed = _null_space(limits / lengths)
+    # Rows of zeros make the matrix tall, so that every direction gets a singular value.
+    tall = np.vstack([system / lengths @ allowed, np.zeros((allowed.shape[1],) * 2)])
+    _, singular, directions = np.linalg.svd(tall, full_matrices=False)
+    directions, known = allowed @ directions.T, singular > _RANK * singular.max(initial=0)
+    variances = np.square(directions[:, known] / singular[known]).sum(axis=1) / lengths**2
+    spare = len(residuals) - np.count_nonzero(known)
+    if all(o.data.scaled for o in model.declared.observations.values()):
+        variances *= residuals @ residuals / spare if spare > 0 else np.nan
+    variances[np.linalg.norm(directions[:, ~known], axis=1) > _INVOLVED] = np.inf
+    own = free < count
+    errors[free[own]] = np.sqrt(variances[own]) * nlp.variable_sizes[free[own]]
+    errors[np.equal(*model.timeline.marks.bounds(nlp.instance.parameters))] = 0
+    return Uncertainty(errors, _notes(candidate, errors, bound[:count], spare))
+
+
+def _binding(values: Array, multipliers: Array, lower: Array, upper: Array) -> Mask:
+    room = np.minimum(values - lower, upper - values)
+    return (lower == upper) | ((room < _ON_LIMIT) & (np.abs(multipliers) > room))
+
+
+def _null_space(matrix: Array) -> Array:
+    from scipy.linalg import null_space
+
+    lengths = np.linalg.norm(matrix, axis=1)
+    rows = matrix[lengths > 0] / lengths[lengths > 0, None]
+    return np.asarray(null_space(rows, _RANK)) if len(rows) else np.eye(matrix.shape[1])
+
+
+def _curvatures(candidate: Candidate, moves: Array) -> tuple[Array, Array, Array]:
+    """Along `moves`: the misfits' Jacobian, the misfits, and half the other terms' curvature."""
+    nlp, x, instance = candidate.nlp, candidate.point.x, candidate.nlp.instance
+    smooth = instance.model.derived(_misfits)
+    variables = next(t.variables[0] for t in nlp.program.terms if not t.element.data.shape[1])
+    arguments = x[variables], np.zeros(0), instance.parameters
+    unscaled = moves * nlp.variable_sizes[:, None]
+    residuals, local = smooth.at(*arguments), unscaled[variables]
+    slopes = (evaluate(smooth.jacobian, *arguments)[0], smooth.jacobian_pattern)
+    jacobian = csr_array(slopes, shape=(len(residuals), len(variables))) @ local
+    objective = instance.model.declared.objective
+    assert objective is not None
+    if objective.running.is_constant() and objective.terminal.is_constant():
+        return jacobian, residuals, np.zeros((moves.shape[1],) * 2)
+
+    def along(entries: Array, pattern: tuple, directions: Array) -> Array:
+        lower = csc_array((entries * np.where(np.equal(*pattern), 0.5, 1), pattern), shape=(len(directions),) * 2)
+        half = directions.T @ (lower @ directions)
+        return np.asarray(half + half.T)
+
+    weights = 1.0 * (np.arange(nlp.m + 1) == 0)
+    whole = along(nlp.program.hessian(x, instance.parameters, weights), nlp.program.hessian_pattern, unscaled)
+    bends = along(evaluate(smooth.hessian, *arguments, residuals)[0], smooth.hessian_pattern, local)
+    return jacobian, residuals, whole / 2 - bends - jacobian.T @ jacobian
+
+
+def _notes(candidate: Candidate, errors: Array, bound: Mask, spare: int) -> list[str]:
+    instance = candidate.nlp.instance
+    model, statics = instance.model, candidate.point.x[: len(errors)]
+    lower, upper = model.timeline.marks.bounds(instance.parameters)
+    fitted = (lower < upper) & ~np.isin(np.arange(len(errors)), model.peaks)
+    # A variable that cannot change its sign says little once its error exceeds its value.
+    width = np.minimum(upper - lower, np.where(lower * upper < 0, np.inf, np.abs(statics)))
+    width[model.timeline.marks.timing] = instance.duration(statics)
+
+    def listed(which: Mask) -> str:
+        return ", ".join(f"'{model.names['variable'][k]}'" for k in np.flatnonzero(which & fitted))
+
+    findings = {
+        "The data do not determine {}: other values fit as well. Fix a value, or observe more.": np.isinf(errors),
+        "The data hardly determine {}: the standard error is above the value or the range.": np.isfinite(errors) & (errors > width),
+        "The fit ends with {} on a bound or on a kink, where there is no standard error.": bound,
+        "There are no more data than unknowns, so {} has no standard error without sigma=.": np.isnan(errors) & ~bound & (spare <= 0),
+    }
+    return [text.format(names) for text, which in findings.items() if (names := listed(which))]

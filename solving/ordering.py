@@ -1,0 +1,237 @@
+"""Find the best order of a problem's events, periods and tables' rows.
+
+One NLP keeps one order (see `formulations/timeline/order.py`). Where its result presses a mark
+against its neighbour, the two are swapped and the NLP is solved again. A mark that goes on pressing
+the same way takes ever longer steps, so it passes n others in about log n solves.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..formulations.instance import LONGEST_STRETCH, Instance
+from ..formulations.timeline.placement import broken_demands
+from ..simulation.trajectory import Trajectory
+from ..support.arrays import Array, locate, merge_points, midpoints
+from ..support.errors import ProblemError
+from ..transcriptions.mesh import Mesh
+from .backends.run import INFEASIBLE
+from .candidate import Candidate
+from .feasibility import violation_left
+from .session import Session
+from .starting import CAREFUL, Plan, first_solve, resolving_mesh
+
+#: A gap is closed if it has shrunk to this share of what it was, or to this share of the horizon.
+_SHRUNK, _CLOSED = 1e-2, 1e-6
+#: The shortest swap takes a mark this share of the horizon past its neighbour, or half-way to the
+#: next mark if that is nearer.
+_JUST_PAST = 0.02
+#: A step that gains is followed by one this many times as long, and one that does not by one that
+#: is this many times as short.
+_GROWTH = 3
+#: One search makes at most this many solves. That is enough for several events among 1,000 marks.
+_MOST_SOLVES = 80
+#: A timeline that is renewed keeps this share of its old times, so that no closed gap is lost.
+_KEPT = 0.02
+#: A mesh that has not been refined gives the objective to about this share.
+_COARSE = 1e-3
+#: Of two infeasible results, one is nearer to feasible if its violation is below this share.
+_NEARER = 0.99
+
+
+@dataclass(frozen=True)
+class _Swap:
+    """A closed gap: its derivative by the statics, and the `shortest` step that reverses it."""
+
+    slope: Array
+    shortest: float
+
+
+class OrderSearch:
+    """The search from one start. It is `finished` if no swap is left untried."""
+
+    def __init__(self, session: Session, plan: Plan) -> None:
+        self._session, self._options = session, plan.options
+        self._solves, self.finished = 0, True
+
+    def improved(self, candidate: Candidate, refined: bool) -> Candidate:
+        """A better result in another order, not yet refined; or `candidate` if there is none."""
+        if not candidate.nlp.instance.model.timeline.marks.moving.any():
+            return candidate
+        self._refined, self._seen = refined, {_order(candidate.nlp.instance)}
+        self.finished, step, stuck = True, 0.0, False
+        while not stuck and self._usable(candidate):
+            if self._solves >= _MOST_SOLVES:
+                self.finished = False
+                break
+            candidate, stuck = self._renewed(candidate), True
+            for statics, length in self._trials(candidate, step):
+                trial = self._solved(candidate, statics, length == 0)
+                if trial is not None and self._is_better(trial, candidate, length == 0):
+                    duration = trial.nlp.instance.duration(_statics(trial))
+                    candidate, stuck = trial, False
+                    step = max(_GROWTH * length, _JUST_PAST * duration)
+                    self.finished = True
+                    break
+        self._session.enter(candidate.nlp.instance, candidate.guesses)
+        self._session.last = candidate
+        return candidate
+
+    def _usable(self, candidate: Candidate) -> bool:
+        run = candidate.run
+        return (run.converged or run.status == INFEASIBLE) and not candidate.diverged
+
+    def _trials(self, candidate: Candidate, step: float) -> Iterator[tuple[Array, float]]:
+        """Statics to try, with the length of the step: ever shorter, and then each swap alone."""
+        instance, statics = candidate.nlp.instance, _statics(candidate)
+        swaps = [s for s in _closed(instance, statics) if _moved(instance, statics, [s], 0) is not None]
+        while swaps and step > min(swap.shortest for swap in swaps):
+            if (moved := _moved(instance, statics, swaps, step)) is not None:
+                yield moved, step
+            step /= _GROWTH
+        for chosen in [swaps] * (len(swaps) > 1) + [[swap] for swap in swaps]:
+            if (moved := _moved(instance, statics, chosen, 0)) is not None:
+                yield moved, 0.0
+
+    def _renewed(self, candidate: Candidate) -> Candidate:
+        """Solve again on a new timeline while some phase has outgrown its share of the mesh."""
+        while self._solves < _MOST_SOLVES and candidate.run.converged and _is_stretched(candidate):
+            old, statics = candidate.nlp.instance, _statics(candidate)
+            blend = np.where(old.model.timeline.marks.timing, statics + _KEPT * (old.guessed - statics), statics)
+            trial = self._solved(candidate, blend, True, "a mesh that suits the phases")
+            if trial is None or not trial.run.converged or trial.diverged:
+                self.finished = False
+                break
+            candidate = trial
+        return candidate
+
+    def _solved(
+        self, last: Candidate, statics: Array, needed: bool, reason: str = ""
+    ) -> Candidate | None:
+        """The result in the order that `statics` give. With no `reason`, only a new order is solved."""
+        session = self._session
+        try:
+            with session.deadline.timing("build"):
+                instance = last.nlp.instance.arranged(statics)
+                if not reason and _order(instance) in self._seen:
+                    return None
+                self._seen.add(_order(instance))
+                session.enter(instance)
+                guess, mesh = _carried(last, instance)
+            if not self._refined:
+                mesh = resolving_mesh(session, last.method, guess, last.method.first_mesh(instance))
+            elif session.method.intervals is not None:
+                mesh = last.method.first_mesh(instance)
+        except ProblemError:  # in this order, the limits of two phases contradict each other
+            return None
+        for options in (self._options, CAREFUL)[: 1 + needed]:
+            self._solves += 1
+            plan = Plan(reason or "another order of events", last.method, guess, mesh, options=options)
+            trial = first_solve(session, plan)
+            if trial.run.converged or trial.run.status == INFEASIBLE:
+                return trial
+        self.finished &= not needed
+        return None
+
+    def _is_better(self, trial: Candidate, last: Candidate, adjacent: bool) -> bool:
+        """Beside the old order the objective is continuous, so there a result that moves on counts.
+
+        That holds even if its gain is below what two meshes can differ by.
+        """
+        if not (trial.run.converged and last.run.converged):
+            return trial.run.converged or (
+                not last.run.converged and violation_left(trial) < _NEARER * violation_left(last)
+            )
+        gain = (last.objective - trial.objective) / last.scales.objective
+        noise = max(self._session.method.tolerance, last.error) if self._refined else _COARSE
+        if abs(gain) > noise or not adjacent:
+            return gain > (noise if adjacent else 0)
+        marks, parameters = last.nlp.instance.model.timeline.marks, last.nlp.instance.parameters
+        old, new = (marks.times(_statics(c), parameters)[0] for c in (last, trial))
+        duration = last.nlp.instance.duration(_statics(last))
+        return gain > -noise * (not self._refined) and np.abs(new - old).max() > _JUST_PAST * _SHRUNK * duration
+
+
+def _statics(candidate: Candidate) -> Array:
+    return candidate.point.x[: candidate.nlp.instance.model.v.numel()]
+
+
+def _order(instance: Instance) -> bytes:
+    """What tells one order from another: each symbolic mark's rank among the marks of the mesh."""
+    timeline = instance.model.timeline
+    places = timeline.place(timeline.marks.symbolic)
+    ranks = np.where(places < 0, -1, np.where(places > 1, -2, np.searchsorted(timeline.points, places)))
+    return ranks.tobytes()
+
+
+def _is_stretched(candidate: Candidate) -> bool:
+    instance, statics = candidate.nlp.instance, _statics(candidate)
+    if not instance.model.timeline.key and not instance.has_features_in_time:
+        return False
+    old = instance.duration(instance.guessed)
+    return bool(instance.clock(statics).speed(midpoints(instance.model.timeline.knots)).max() > LONGEST_STRETCH * old)
+
+
+def _closed(instance: Instance, statics: Array) -> list[_Swap]:
+    timeline, parameters = instance.model.timeline, instance.parameters
+    if not timeline.gaps:
+        return []
+    (lengths, slopes), duration = timeline.lengths(statics, parameters), instance.duration(statics)
+    before = timeline.lengths(timeline.statics, parameters)[0]
+    others = np.concatenate([timeline.marks.times(statics, parameters)[0], timeline.fixed_times])
+    found = []
+    for k in np.flatnonzero(lengths < np.maximum(_SHRUNK * before, _CLOSED * duration)):
+        if not timeline.gaps[k].tied:
+            time = timeline.marks.values(timeline.gaps[k].later, statics, parameters)[0]
+            distances = np.abs(others - time) - lengths[k]
+            nearest = distances[distances > _CLOSED * duration].min(initial=np.inf)
+            shortest = lengths[k] + min(_JUST_PAST * duration, nearest / 2)
+            found.append(_Swap(slopes[k], shortest))
+    return found
+
+
+def _moved(instance: Instance, statics: Array, swaps: list[_Swap], step: float) -> Array | None:
+    """The statics with each of `swaps` made by at least `step`; None if the problem forbids that.
+
+    Marks that meet may have to move together, as two free events do that keep their order. So the
+    change is the least that makes the swaps and keeps every condition.
+    """
+    from scipy.optimize import linprog
+
+    marks, parameters = instance.model.timeline.marks, instance.parameters
+    (lower, upper), (room, slopes) = marks.bounds(parameters), marks.room(statics, parameters)
+    normals = -np.array([swap.slope for swap in swaps])
+    matrix, weights = -np.vstack([normals, slopes]), np.abs(marks.times(statics, parameters)[1]).max(axis=0)
+    for share in (1.0,) if step else (1.0, _SHRUNK):
+        wanted = np.array([max(step, share * swap.shortest) for swap in swaps])
+        # The unknowns are each variable's rise and its fall.
+        found = linprog(
+            np.tile(weights, 2),
+            np.hstack([matrix, -matrix]),
+            np.append(-wanted, room.clip(0)),
+            bounds=np.column_stack([np.zeros(2 * len(statics)), np.append(upper - statics, statics - lower).clip(0, np.where(np.tile(weights, 2) > 0, np.inf, 0))]),
+        )
+        if found.success:
+            moved = statics + np.subtract(*found.x.reshape(2, -1))
+            if instance.duration(moved) > _SHRUNK * instance.duration(statics) and not broken_demands(marks, moved, parameters, _CLOSED):
+                return moved
+    return None
+
+
+def _carried(last: Candidate, instance: Instance) -> tuple[Trajectory, Mesh]:
+    """The path and the mesh of `last` on the timeline of `instance`, with each mark taken along."""
+    old, path = last.nlp.instance, last.rollout.path
+    statics = np.where(np.isnan(instance.guessed) | ~old.model.timeline.marks.timing, path.statics, instance.guessed)
+    before, after = (
+        i.model.timeline.place(old.model.timeline.marks.symbolic) for i in (old, instance)
+    )
+    inside = (np.abs(before - 0.5) < 0.5) & (np.abs(after - 0.5) < 0.5)
+    before, after = (np.concatenate([[0.0], np.sort(p[inside]), [1.0]]) for p in (before, after))
+    guess = replace(path.retimed(before, after), statics=statics, prices=None)
+    points = np.interp(last.mesh.points, before, after)
+    nearest = instance.grid[np.searchsorted(midpoints(instance.grid), points)]
+    kept = merge_points(instance.grid, points[np.abs(points - nearest) > _CLOSED])
+    return guess, Mesh(kept, last.mesh.orders[locate(points, midpoints(kept))])
