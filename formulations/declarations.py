@@ -125,7 +125,9 @@ class Budget:
         if self.periods is None or periods == len(self.periods) - 1:
             return self.limits
         sides = (self.limits.lower, self.limits.upper)
-        return Range(*(ca.vec(ca.reshape(s, len(self.periods) - 1, -1)[:periods, :]) for s in sides))
+        return Range(
+            *(ca.vec(ca.reshape(s, len(self.periods) - 1, -1)[:periods, :]) for s in sides)
+        )
 
 
 @dataclass(frozen=True)
@@ -238,11 +240,18 @@ class Declaration:
     observations: dict[str, Observation]
     #: For the name of each static variable that stands for a peak: the expression that it bounds.
     peaks: dict[str, ca.SX]
+    #: Pairs of times that keep their order. Only a restatement of a problem has any.
+    ordered: list[tuple[ca.SX, ca.SX]]
+    #: In a restatement, for each control with a limit on its rate: the names of the state that
+    #: stands in for it, and of that state's slope.
+    stand_ins: dict[str, tuple[str, str]]
 
     def copied(self: D) -> D:
         """A copy with the same symbols, to which more can be declared."""
         result = copy.copy(self)
-        containers = {k: v.copy() for k, v in vars(self).items() if isinstance(v, dict | set | list)}
+        containers = {
+            k: v.copy() for k, v in vars(self).items() if isinstance(v, dict | set | list)
+        }
         vars(result).update(containers, _model=None)
         return result
 
@@ -252,6 +261,19 @@ class Declaration:
     def symbols(self, *kinds: str) -> ca.SX:
         """The symbols of some kinds of quantity, kind by kind, as one column."""
         return stack(q.symbol for kind in kinds for q in self.of_kind(kind))
+
+    def decisions(self) -> ca.SX:
+        """Every symbol whose value the solver has a say in."""
+        sampled = [
+            *(q.start for q in self.of_kind("state")),
+            *(ca.vec(s.symbols) for s in self.samples),
+        ]
+        return stack([self.symbols("state", "control", "algebraic", "variable"), *sampled])
+
+    def varying(self) -> ca.SX:
+        """Every symbol that changes over time."""
+        windows = (window.symbol for window in self.windows)
+        return stack([self.time, self.symbols("state", "control", "algebraic", "table"), *windows])
 
 
 def numbers(value: float, size: int) -> ca.SX:

@@ -103,7 +103,11 @@ def _budget(budget: Budget) -> list[str]:
 
 def _data(quantity: Quantity) -> list[str]:
     if quantity.kind == "parameter" and quantity.value is not None:
-        size = f", a {quantity.shape[0]} by {quantity.shape[1]} matrix by rows" if quantity.shape else ""
+        size = (
+            f", a {quantity.shape[0]} by {quantity.shape[1]} matrix by rows"
+            if quantity.shape
+            else ""
+        )
         return [f"{quantity.name} = {_listed([f'{v:.7g}' for v in quantity.value])}{size}"]
     if quantity.kind == "table" and quantity.grid is not None:
         return [f"{quantity.name}(t): a table of {len(quantity.grid)} rows"]
@@ -137,8 +141,13 @@ def _constraint(c: Constraint) -> list[str]:
         return [f"{c.name}: {line}{note}" for line in _ranges(bodies, c.limits)]
     when, count = _listed(formulas(c.times)), c.times.numel()
     sides = formulas(c.limits.lower), formulas(c.limits.upper)
-    limits = ([_listed(side[k * count : (k + 1) * count]) for side in sides] for k in range(len(bodies)))
-    return [f"{c.name}: {_limited(body, *pair)}, at t = {when}" for body, pair in zip(bodies, limits, strict=True)]
+    limits = (
+        [_listed(side[k * count : (k + 1) * count]) for side in sides] for k in range(len(bodies))
+    )
+    return [
+        f"{c.name}: {_limited(body, *pair)}, at t = {when}"
+        for body, pair in zip(bodies, limits, strict=True)
+    ]
 
 
 def _events(problem: Declaration) -> list[str]:
@@ -177,7 +186,9 @@ def describe(problem: Declaration) -> str:
         sections["maximize" if problem.objective.maximize else "minimize"] = [" + ".join(parts)]
     if problem.observations:
         objective = sections.setdefault("minimize", [])
-        objective.append("+ " * bool(objective) + "the sum of the observations' ((model - value)/sigma)^2")
+        objective.append(
+            "+ " * bool(objective) + "the sum of the observations' ((model - value)/sigma)^2"
+        )
     sections["equations"] = [line for q in quantities for line in _equations(problem, q)]
     sections["states"] = [
         line
@@ -194,7 +205,9 @@ def describe(problem: Declaration) -> str:
     sections["events"] = _events(problem)
     sections["observations"] = [_observation(o) for o in problem.observations.values()]
     sections["budgets"] = [line for b in problem.budgets.values() for line in _budget(b)]
-    sections["constraints"] = [line for c in problem.constraints.values() for line in _constraint(c)]
+    sections["constraints"] = [
+        line for c in problem.constraints.values() for line in _constraint(c)
+    ]
     sections["parameters"] = [line for q in quantities for line in _data(q)]
     lines = [
         f"Problem {problem.name}: t from {problem.start:g} to {end} {problem.time_unit}".strip()

@@ -58,7 +58,7 @@ class EndTerms:
 
         #: (model - measurement) / sigma, for each measurement that is no gap.
         self.misfits = stack(self._misfits(name) for name in declared.observations)
-        self.terminal = self._resolved(self._at_end(declared.objective.terminal))
+        self.terminal = self.at_end(declared.objective.terminal)
         if declared.observations:
             self.terminal = self.terminal + ca.sumsqr(self.misfits)
 
@@ -66,7 +66,12 @@ class EndTerms:
         """Those at the end and at given times, those at the start, periodicity, and held rates."""
         declared = self._declared
         own = {c.name: self._rows(c, limits) for c in declared.constraints.values() if c.at}
-        parts = [own[c.name] for at in ("end", "start") for c in declared.constraints.values() if c.at == at]
+        parts = [
+            own[c.name]
+            for at in ("end", "start")
+            for c in declared.constraints.values()
+            if c.at == at
+        ]
         for q in (q for q in declared.of_kind("state") if q.periodic):
             labels = [f"the periodicity of '{name}'" for name in q.entries]
             zero = Range(numbers(0, q.size), numbers(0, q.size))
@@ -88,7 +93,7 @@ class EndTerms:
         names = entry_names(c.name, c.body.numel(), c.body.numel() > 1)
         labels = [f"constraint '{name}'" for name in names]
         if c.times is None:
-            body = self._at_end(c.body) if c.at == "end" else self._at_start(c.body)
+            body = self.at_end(c.body) if c.at == "end" else self._at_start(c.body)
         else:
             body, when = ca.vec(self._at(c.body, c.times).T), formulas(c.times)
             labels = [label + f" at t = {t}" * (len(when) > 1) for label in labels for t in when]
@@ -101,11 +106,14 @@ class EndTerms:
         kept = np.flatnonzero(~np.isnan(data.values.ravel()))
         return (values[kept.tolist()] - data.values.ravel()[kept]) / data.sigma.ravel()[kept]
 
-    def _at_end(self, body: ca.SX) -> ca.SX:
-        return ca.substitute(self._flat(body), self._tau, 1)
+    def at_end(self, body: ca.SX) -> ca.SX:
+        """A declared expression at the final time, in terms of `nodes`."""
+        return self._resolved(ca.substitute(self._flat(body), self._tau, 1))
 
     def _at_start(self, body: ca.SX) -> ca.SX:
-        return ca.substitute(self._flat(body), stack([self._tau, self._node]), stack([0, *self.first]))
+        return ca.substitute(
+            self._flat(body), stack([self._tau, self._node]), stack([0, *self.first])
+        )
 
     def _at(self, body: ca.SX, times: ca.SX | Array) -> ca.SX:
         """A column for each time. Tables and windows have the values that begin at that time."""
@@ -152,7 +160,9 @@ def refuse_rising_peaks(declared: Declaration) -> None:
     for c in declared.constraints.values():
         for side, way in ((c.limits.upper, 1), (c.limits.lower, -1)):
             limited = ~np.isinf(numbers_of(side)).reshape(c.body.numel(), -1).all(axis=1)
-            uses += [(f"constraint '{c.name}'", way * c.body[int(k)]) for k in np.flatnonzero(limited)]
+            uses += [
+                (f"constraint '{c.name}'", way * c.body[int(k)]) for k in np.flatnonzero(limited)
+            ]
     for name in declared.peaks:
         for where, body in uses:
             if numbers_of(ca.densify(ca.jacobian(body, declared.quantities[name].symbol)))[0] < 0:

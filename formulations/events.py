@@ -21,13 +21,11 @@ from .declarations import (
 )
 from .describe import formulas
 from .measurements import MAX_TIMES, checked_measurements
-from .registry import INSTANT, Registry, refuse_taken
+from .registry import INSTANT, Registry, brief, refuse_taken
 from .validation import expression
 
 #: How many levels of two expressions CasADi compares to tell that they are the same.
 _DEPTH = 8
-#: The name of a symbol quotes at most this many characters of its expression.
-_LONGEST_NAME = 40
 
 
 class Events(Registry):
@@ -184,7 +182,7 @@ class Events(Registry):
         """
         times = self._instants(time, "The time in at()")
         body = self._expression(value, "The value in at()", INSTANT)
-        names = [f"at({when}, {_brief(e)})" for when in formulas(times) for e in formulas(body)]
+        names = [f"at({when}, {brief(e)})" for when in formulas(times) for e in formulas(body)]
         symbols = ca.reshape(self._new_symbols(names, "value at a time"), body.numel(), -1)
         self.samples.append(Sample(symbols, body, times))
         return symbols.T if body.numel() == 1 else ca.SX(symbols)
@@ -221,7 +219,7 @@ class Events(Registry):
         for entry, text in zip(ca.vertsplit(body), formulas(body), strict=True):
             name = next((n for n, e in self.peaks.items() if ca.is_equal(e, entry, _DEPTH)), None)
             if name is None:
-                name = f"peak({_brief(text)})"
+                name = f"peak({brief(text)})"
                 name += f" {len(self.peaks) + 1}" * (name in self.quantities)
                 self._known[self._declare(name, "variable", None).element_hash()] = "peak"
                 self.peaks[name] = entry
@@ -313,7 +311,9 @@ class Events(Registry):
         """Raise if a time is outside the horizon. NaN stands for one that is not yet known."""
         latest = self._latest
         slack = TIME_SLACK * (latest - self.start) if latest < math.inf else 0.0
-        for time in times[(times < self.start - slack) | (times > latest + slack) | np.isinf(times)]:
+        for time in times[
+            (times < self.start - slack) | (times > latest + slack) | np.isinf(times)
+        ]:
             end = f"{latest:g}" if self.end is not None else f"at most {latest:g}"
             raise ProblemError(
                 f"{what} is {time:g}, outside the horizon, which runs from {self.start:g} to "
@@ -342,7 +342,3 @@ class Events(Registry):
         symbol = self._new_symbols([f"during({texts[0]}, {texts[1]})"], "window")
         self.windows.append(Window(symbol, first, last))
         return ca.SX(symbol)
-
-
-def _brief(text: str) -> str:
-    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."

@@ -60,7 +60,10 @@ class Instance:
                 "A Pyomo model goes through ocpkit.from_pyomo first."
             )
         model = problem.model()
-        self._set(model, _parameter_values(model, parameters or {}))
+        self._begin(model, _parameter_values(model, parameters or {}))
+
+    def _begin(self, model: Model, parameters: Array) -> None:
+        self._set(model, parameters)
         marks = model.timeline.marks
         if marks.symbolic.numel() and model.timeline.key:
             statics = first_statics(model.declared, marks, self.parameters, self.guessed)
@@ -71,6 +74,26 @@ class Instance:
         other = object.__new__(Instance)
         other._set(self.model, parameters)
         other.guessed, other.guessed_start = self.guessed, self.guessed_start
+        other.written = self.written
+        return other
+
+    def restated(self, problem: Problem, more: Array | None = None) -> Instance:
+        """An instance of a restatement of this problem, which may have `more` parameters."""
+        other, model = object.__new__(Instance), problem.model()
+        other._begin(model, self.parameters if more is None else np.append(self.parameters, more))
+        guessed = np.append(self.guessed, other.guessed[len(self.guessed) :])
+        if (
+            model.timeline.marks.moving.any()
+            and not np.isnan(guessed[model.timeline.marks.timing]).any()
+        ):
+            other = other.arranged(
+                first_statics(model.declared, model.timeline.marks, other.parameters, guessed)
+            )
+        other.guessed = np.where(model.timeline.marks.timing, other.guessed, guessed)
+        other.guessed_start = np.append(
+            self.guessed_start, other.guessed_start[len(self.guessed_start) :]
+        )
+        other.written = self.written or self
         return other
 
     def arranged(self, statics: Array, separate: bool = True) -> Instance:
@@ -83,7 +106,7 @@ class Instance:
         model, statics = self._model_at(statics, separate)
         other._set(model, self.parameters)
         other.guessed = np.where(model.timeline.marks.timing, statics, self.guessed)
-        other.guessed_start = self.guessed_start
+        other.guessed_start, other.written = self.guessed_start, self.written
         return other
 
     def _model_at(self, statics: Array, separate: bool) -> tuple[Model, Array]:
@@ -117,6 +140,8 @@ class Instance:
 
     def _set(self, model: Model, parameters: Array) -> None:
         self.model, self.parameters = model, parameters
+        #: If this is a restatement: the instance of the problem as the user wrote it.
+        self.written: Instance | None = None
         #: A guess of each static variable and of each initial state, or NaN.
         self.guessed: Array = model.values["variable"]
         self.guessed_start: Array = model.values["state"]

@@ -52,7 +52,9 @@ class Rows:
     @staticmethod
     def joined(parts: list[Rows]) -> Rows:
         names = [name for rows in parts for name in rows.names]
-        return Rows(names, stack(rows.body for rows in parts), joined(rows.limits for rows in parts))
+        return Rows(
+            names, stack(rows.body for rows in parts), joined(rows.limits for rows in parts)
+        )
 
 
 def joined(parts: Iterable[Any], dtype: type = np.intp) -> Any:

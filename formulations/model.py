@@ -26,6 +26,7 @@ from .layout import Layout, Slot
 from .limits import Limits, Rows, joined
 from .path_limits import PathLimits
 from .rewriting.disguised import reveal_events
+from .rewriting.norms import guard_norms
 from .timeline.marks import Marks
 from .timeline.order import Timeline
 from .timeline.placement import first_statics
@@ -71,9 +72,11 @@ def first_model(problem: Declaration) -> Model:
     declared = problem.copied()
     _finish(declared)
     reveal_events(declared)
+    guard_norms(declared)
     marks = Marks(declared)
     parameters, guesses = (
-        joined([q.value for q in declared.of_kind(kind)], float) for kind in ("parameter", "variable")
+        joined([q.value for q in declared.of_kind(kind)], float)
+        for kind in ("parameter", "variable")
     )
     statics = first_statics(declared, marks, parameters, guesses)
     timeline = Timeline(marks, statics, parameters, np.zeros(0))
@@ -107,7 +110,9 @@ class Model:
         self._make_accounts()
         self._make_path_constraints()
         self._make_end_terms()
-        reported = (q for q in declared.quantities.values() if self.layout.slots[q.name].group == "output")
+        reported = (
+            q for q in declared.quantities.values() if self.layout.slots[q.name].group == "output"
+        )
         #: Algebraic states, tables and named outputs, in the order of declaration.
         self.outputs = self.flat(q.definition if q.kind == "output" else q.symbol for q in reported)
         family.models[timeline.key] = self
@@ -194,7 +199,9 @@ class Model:
         stretches = len(timeline.knots) > 2 or self.length is None
         row_time = self.start + self.tau * timeline.duration if stretches and timeline.key else time
         definitions = stack(q.definition for q in tables)
-        data = ca.substitute(definitions, stack([self.time, problem.row_time]), stack([time, row_time]))
+        data = ca.substitute(
+            definitions, stack([self.time, problem.row_time]), stack([time, row_time])
+        )
         ends = timeline.place(stack(t for w in problem.windows for t in (w.first, w.last)))
         self._windows = ends.reshape(-1, 2)
         opened = (
@@ -226,7 +233,9 @@ class Model:
                     f"The jump of '{jump.names[0]}' uses an algebraic state that is implicit or "
                     "depends on a control. State it in terms of the differential states."
                 )
-            for point in np.split(points, len(points)) if len(set(points)) < len(points) else [points]:
+            for point in (
+                np.split(points, len(points)) if len(set(points)) < len(points) else [points]
+            ):
                 now = ca.logic_any((self.tau > point - MERGE_GAP) * (self.tau < point + MERGE_GAP))
                 for name, value in zip(jump.names, ca.vertsplit(after), strict=True):
                     k, before = self.names["state"].index(name), earlier.get(name, np.zeros(0))
@@ -240,7 +249,9 @@ class Model:
         self.state_limits = self.limits.bounds(states)
         self.control_limits = self.limits.bounds(self.of_kind("control"))
         marks = self.timeline.marks
-        bounds, self._order = keep_order(self.timeline, Range(marks.lower, marks.upper), self.limits)
+        bounds, self._order = keep_order(
+            self.timeline, Range(marks.lower, marks.upper), self.limits
+        )
         labels = [f"the bounds of '{name}'" for name in self.names["variable"]]
         self.static_limits = self.limits.add(bounds, labels) if labels else joined([])
         self._algebraic_limits = self.limits.bounds(self.of_kind("algebraic"))
@@ -266,7 +277,9 @@ class Model:
             baseline = self._baseline(budget, grid) if budget.over_baseline else None
             names = entry_names(budget.name, budget.rate.numel(), budget.rate.numel() > 1)
             labels = [f"budget '{name}'" for name in names for _ in grid[1:]]
-            limits = self.limits.add(budget.first_limits(len(grid) - 1), labels).reshape(len(names), -1)
+            limits = self.limits.add(budget.first_limits(len(grid) - 1), labels).reshape(
+                len(names), -1
+            )
             entries, periods = (len(names),) * (len(names) > 1), (len(grid) - 1,) * (not whole)
             self.budget_shapes[budget.name] = entries + periods
             self.accounts += [Account(n, grid, limits[k], baseline) for k, n in enumerate(names)]
@@ -302,9 +315,16 @@ class Model:
 
     def _make_end_terms(self) -> None:
         def solved(body: ca.SX) -> ca.SX:
-            return ca.substitute(body, self.z, newton(self.residuals, self.z)) if self.z.numel() else body
+            return (
+                ca.substitute(body, self.z, newton(self.residuals, self.z))
+                if self.z.numel()
+                else body
+            )
 
-        self._ends = EndTerms(self.declared, self.timeline, self.point, lambda e: self.flat([e]), solved)
+        self._ends = EndTerms(
+            self.declared, self.timeline, self.point, lambda e: self.flat([e]), solved
+        )
+        self.at_end = self._ends.at_end
         self.x_start, inner = self._ends.first[0], self._ends.instants[1:-1]
         #: The normalised times at which the nodes of `ends` are read.
         self.instants = np.concatenate([[0.0], inner - HAIR, [1.0]])
@@ -319,7 +339,9 @@ def _layout(problem: Declaration) -> Layout:
     counts: dict[str, int] = {}
     for q in problem.quantities.values():
         group = q.kind if q.kind in ("state", "control", "variable", "parameter") else "output"
-        slots[q.name] = Slot(q.kind, group, counts.get(group, 0), q.size, q.vector, q.label, q.shape)
+        slots[q.name] = Slot(
+            q.kind, group, counts.get(group, 0), q.size, q.vector, q.label, q.shape
+        )
         counts[group] = counts.get(group, 0) + q.size
     return Layout(problem.name, problem.time_unit, slots)
 

@@ -39,7 +39,10 @@ class PathLimits:
     ) -> None:
         """`windows` has the normalised ends of each declared window. `more` rows always hold."""
         self._limits, self._u = limits, declared.symbols("control")
-        self._symbols, self._p = stack(w.symbol for w in declared.windows), declared.symbols("parameter")
+        self._symbols, self._p = (
+            stack(w.symbol for w in declared.windows),
+            declared.symbols("parameter"),
+        )
         constraints = [c for c in declared.constraints.values() if c.at is None]
         parts = [self._rows(c) for c in constraints]
         self.rows = Rows.joined([*parts, *more])
@@ -68,9 +71,13 @@ class PathLimits:
         names = entry_names(c.name, c.body.numel(), c.body.numel() > 1)
         limits = self._limits.add(c.limits, [f"constraint '{name}'" for name in names])
         within = ca.fmin(ca.fmax(0, c.limits.lower), c.limits.upper)
-        return Rows(names, c.body if c.during is None else ca.if_else(c.during, c.body, within), limits)
+        return Rows(
+            names, c.body if c.during is None else ca.if_else(c.during, c.body, within), limits
+        )
 
-    def _is_row(self, c: Constraint, k: int, windows: Array, keep: Callable[[_Bound], None]) -> bool:
+    def _is_row(
+        self, c: Constraint, k: int, windows: Array, keep: Callable[[_Bound], None]
+    ) -> bool:
         """Whether entry `k` needs a row while the windows have these values. It may be a bound."""
         whole = stack([c.body[k], 1 if c.during is None else c.during])
         body, applies = ca.vertsplit(ca.substitute(whole, self._symbols, ca.SX(windows)))

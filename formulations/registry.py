@@ -16,6 +16,8 @@ from .validation import Known, column, expression, limits
 #: The most entries of one vector. Each is a scalar symbol, so a mistyped size would otherwise
 #: exhaust time and memory before any error.
 MAX_SIZE = 10_000
+#: A name that is made from an expression has at most this many characters of it.
+_LONGEST_NAME = 40
 
 #: The kinds of symbol allowed in an expression that holds at all times.
 RUNNING = ("time", "state", "control", "algebraic", "variable", "parameter", "table", "window")
@@ -33,6 +35,28 @@ class Registry(Declaration):
     _owner: dict[int, str]
     _entries: set[str]
     _model: Any
+
+    def unused_name(self, text: str) -> str:
+        """A name for something that a restatement adds: `text`, cut short and numbered if need be."""
+        text = brief(text)
+        names = (
+            text,
+            *(f"{text} {k}" for k in range(2, len(self.quantities) + len(self.constraints) + 3)),
+        )
+        return next(
+            n
+            for n in names
+            if n not in self.quantities
+            and n not in self._entries
+            and n not in self.constraints
+            and n not in self.budgets
+        )
+
+    def hidden(
+        self, name: str, kind: Kind, lower: Any, upper: Any, guess: Any = None, **fields: Any
+    ) -> ca.SX:
+        """Declare a scalar that a restatement adds."""
+        return self._declare(name, kind, None, lower, upper, guess, **fields)
 
     def _expression(self, value: Expression, what: str, allowed: Any = RUNNING) -> ca.SX:
         return expression(value, what, self._known, allowed=allowed)
@@ -108,3 +132,5 @@ def _guess(guess: Any, name: str, size: int) -> Array:
     return np.broadcast_to(values, size).copy()
 
 
+def brief(text: str) -> str:
+    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."

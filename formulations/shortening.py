@@ -39,7 +39,9 @@ def shortened(problem: D, end: float) -> D:
                     f"The new end, {end:g}, falls inside a period of budget '{name}'."
                 )
             periods = np.append(budget.periods[:count], end)
-            result.budgets[name] = replace(budget, limits=budget.first_limits(count), periods=periods)
+            result.budgets[name] = replace(
+                budget, limits=budget.first_limits(count), periods=periods
+            )
     _drop_later(result, end + slack)
     return result
 
@@ -50,7 +52,9 @@ def _drop_later(problem: Declaration, end: float) -> None:
     def kept(times: ca.SX) -> list[int]:
         return np.flatnonzero(~(numbers_of(times) > end)).tolist()
 
-    problem.jumps = [replace(j, times=j.times[kept(j.times)]) for j in problem.jumps if kept(j.times)]
+    problem.jumps = [
+        replace(j, times=j.times[kept(j.times)]) for j in problem.jumps if kept(j.times)
+    ]
     for name, observation in list(problem.observations.items()):
         data, early = observation.data, observation.data.times <= end
         data = Measurements(data.times[early], data.values[early], data.sigma[early], data.scaled)

@@ -89,8 +89,6 @@ def budget_uses(
         spend, low, high, price = (
             plain(line.reshape(shape)) for line in table[:, row : row + size]
         )
-        uses[name] = BudgetUse(
-            spend, low, high, price, instance.clock(statics)(grid)
-        )
+        uses[name] = BudgetUse(spend, low, high, price, instance.clock(statics)(grid))
         row, account = row + size, account + size // (len(grid) - 1)
     return uses

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -90,6 +90,34 @@ def roll_out_together(
             policies, fit(unit, states), z, integrals, strict=True
         )
     ]
+
+
+def differences_around(
+    instance: Instance,
+    near: Rollout,
+    policies: Sequence[Policy],
+    measure: Callable[[Rollout], Array],
+    rtol: float,
+) -> Array:
+    """How a `measure` differs between each later policy and the first, whose rollout is `near`.
+
+    The states are read at the breaks alone. A difference that cannot be simulated counts as zero.
+    """
+    breaks, count = near.path.states.breaks, instance.model.x.numel()
+    sizes = np.abs(near.path.states.coefficients[..., :count]).sum(axis=1)
+    sizes = np.hstack([sizes, np.abs(near.integrals)])
+    largest = sizes.max(axis=0)
+    sizes += rtol * np.where(largest > 0, largest, 1.0)
+    accuracy = Accuracy(rtol, Piecewise(breaks, sizes[:, None]))
+    together = [replace(policy, controls=policy.controls.on(breaks)) for policy in policies]
+    try:
+        runs = roll_out_together(
+            instance, together, near.path, np.arange(2.0), accuracy, lambda _, x: x
+        )
+    except SimulationError:
+        return np.zeros((len(policies) - 1, len(measure(near))))
+    table = np.array([measure(run) for run in runs])
+    return np.nan_to_num(table[1:] - table[0], posinf=0, neginf=0)
 
 
 class _Bundle:

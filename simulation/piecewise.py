@@ -96,9 +96,13 @@ class Piecewise:
         nearest = self.breaks[np.searchsorted(midpoints(self.breaks), old)]
         known = np.abs(old - nearest) <= MERGE_GAP
         curve = self.on(np.union1d(self.breaks, old[~known]))
-        breaks = np.interp(curve.breaks, np.where(known, nearest, old), np.maximum.accumulate(new.clip(0, 1)))
+        breaks = np.interp(
+            curve.breaks, np.where(known, nearest, old), np.maximum.accumulate(new.clip(0, 1))
+        )
         kept = np.diff(breaks) > 0
-        return replace(curve, breaks=np.append(breaks[:-1][kept], 1.0), coefficients=curve.coefficients[kept])
+        return replace(
+            curve, breaks=np.append(breaks[:-1][kept], 1.0), coefficients=curve.coefficients[kept]
+        )
 
     def select(self, columns: slice | Index) -> Piecewise:
         lower, upper = (np.broadcast_to(b, self.columns)[columns] for b in (self.lower, self.upper))

@@ -121,7 +121,9 @@ def _signal(
         if data is not None:
             bars = None if data.scaled else data.sigma[:, k]
             style = {"color": line.get_color() if slot.size > 1 else "C1", "ms": 3, "lw": 0.7}
-            axes.errorbar(data.times, data.values[:, k], bars, fmt="o", label=None if k else "data", **style)
+            axes.errorbar(
+                data.times, data.values[:, k], bars, fmt="o", label=None if k else "data", **style
+            )
         if entry in other:
             colour = line.get_color() if slot.size > 1 else "0.45"
             axes.plot(next(iter(other.values())), other[entry], "--", color=colour, lw=1)
@@ -130,7 +132,9 @@ def _signal(
     _mark_events(result, axes)
     if other or data is not None or 1 < slot.size <= _MOST_LABELS:
         axes.legend(fontsize=7, ncols=2 if slot.size > 3 else 1)
-    axes.set_title(literal(slot.label or f"{slot.kind if data is None else 'observed'} {name}"), fontsize=10)
+    axes.set_title(
+        literal(slot.label or f"{slot.kind if data is None else 'observed'} {name}"), fontsize=10
+    )
     axes.set(xlabel=time_label(result), ylabel=literal(name))
 
 

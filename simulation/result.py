@@ -101,7 +101,7 @@ class Result:
         clock, events = instance.clock(path.statics), model.declared.events
         times = stack(event.time for event in events.values())
         when = model.timeline.marks.values(times, path.statics, instance.parameters)
-        shown = replace(path, controls=_without_slivers(path.controls, model.grid, clock))
+        shown = replace(path, controls=without_slivers(path.controls, model.grid, clock))
         return {
             "layout": model.layout,
             "path": shown.retimed(clock.knots, clock.shares),
@@ -318,13 +318,15 @@ class Result:
         jumps = (step > np.where(held, _HELD_JUMP, _JUMP) * np.abs(ends).max(axis=(0, 1))).any(
             axis=1
         )
-        of_states = (np.array(self.jump_times) - self.start_time) / (self.final_time - self.start_time)
+        of_states = (np.array(self.jump_times) - self.start_time) / (
+            self.final_time - self.start_time
+        )
         at = np.append(controls.breaks[1:-1][jumps], of_states)
         at = breaks[np.unique(np.searchsorted((breaks[:-1] + breaks[1:]) / 2, at))]
         return np.sort(np.concatenate([breaks, inner, at - _JUST_BEFORE]))
 
 
-def _without_slivers(controls: Piecewise, grid: Array, clock: Clock) -> Piecewise:
+def without_slivers(controls: Piecewise, grid: Array, clock: Clock) -> Piecewise:
     """Give each phase of next to no length the controls of its neighbour, as its own mean nothing."""
     if len(grid) == 2 or (lasting := np.diff(clock(grid)) > _VANISHED * clock.duration).all():
         return controls

@@ -39,8 +39,12 @@ class Trajectory:
 
     def retimed(self, old: Array, new: Array) -> Trajectory:
         """The path with the normalised times `old` moved to `new`, and the rest in proportion."""
-        curves = {name: getattr(self, name) for name in ("states", "controls", "algebraics", "costates")}
-        return replace(self, **{name: curve and curve.retimed(old, new) for name, curve in curves.items()})
+        curves = {
+            name: getattr(self, name) for name in ("states", "controls", "algebraics", "costates")
+        }
+        return replace(
+            self, **{name: curve and curve.retimed(old, new) for name, curve in curves.items()}
+        )
 
 
 def _solved(model: Model, *expressions: ca.SX) -> list[ca.SX]:
@@ -115,7 +119,10 @@ def with_peaks(instance: Instance, path: Trajectory) -> Trajectory:
     if not len(model.peaks):
         return path
     statics[model.peaks] = 0
-    path, breaks = replace(path, statics=statics), merge_points(path.states.breaks, path.controls.breaks)
+    path, breaks = (
+        replace(path, statics=statics),
+        merge_points(path.states.breaks, path.controls.breaks),
+    )
     coarse = observe(instance, path, spread(breaks, SAMPLES))[2][..., model.peak_rows]
     highest = np.unique(np.argsort(-coarse.max(axis=1), axis=0)[:_PEAK_PIECES])
     dense = observe(instance, path, spread(breaks, _PEAK_SAMPLES)[highest])[2][..., model.peak_rows]

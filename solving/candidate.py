@@ -46,6 +46,8 @@ class Candidate:
     error: float = np.inf
     #: Whether it has been through the tests of optimality, whatever they found.
     tested: bool = False
+    #: Whether its vectors were carried over from a restatement, and so hold only roughly here.
+    carried: bool = False
     #: A jump on its path whose time a decision sets.
     jump: Jump | None = None
     #: The weights of the Lagrangian by which it was tested.

@@ -20,6 +20,7 @@ from .candidate import Candidate
 from .deadline import INTERRUPTED
 from .diagnosis import explain
 from .fitting.standard_errors import uncertainty
+from .nonsmooth.restating import projected
 from .prices import overlapping_budgets, with_least_prices
 from .records import Restart
 from .refinement.junctions import chattering, switches
@@ -50,27 +51,31 @@ def conclude(
 
     with session.deadline.timing("check"), np.errstate(all="ignore"):
         candidate = with_least_prices(candidate) if verified else candidate
-        rollout = candidate.rollout
+        rollout, written = candidate.rollout, instance.written or instance
+        if instance.written is not None:
+            written, rollout = projected(candidate, written)
         if verified:  # what is left below zero is within the tolerance
             floor = np.where(
-                np.resize(instance.nonnegative, rollout.path.states.columns), 0.0, -np.inf
+                np.resize(written.nonnegative, rollout.path.states.columns), 0.0, -np.inf
             )
             rollout = replace(
                 rollout,
                 path=replace(rollout.path, states=rollout.path.states.clipped(floor, np.inf)),
             )
-        result, optimality = Result.fields(instance, rollout), _optimality(instance, candidate)
+        result = Result.fields(written, rollout)
+        optimality = _optimality(instance, candidate).select(slice(2 + written.model.u.numel()))
         notes = _warnings(session, candidate) if candidate.run.converged and not stopped else []
         errors = np.full(instance.model.v.numel(), np.nan)
         if verified and instance.model.misfits.numel():
             found = uncertainty(candidate)
             errors, notes = found.errors, notes + found.notes
-    clock = instance.clock(rollout.path.statics)
+    clock = instance.clock(candidate.rollout.path.statics)
     shares = np.interp(candidate.mesh.points, clock.knots, clock.shares)
     times = {
-        name: clock(switches(instance, rollout.path, k)).tolist()
-        for k, name in enumerate(instance.model.names["control"])
+        name: written.clock(rollout.path.statics)(switches(written, rollout.path, k)).tolist()
+        for k, name in enumerate(written.model.names["control"])
     }
+    gradient = derivatives(candidate)
     solution = Solution(
         **result,
         verified=verified,
@@ -98,9 +103,9 @@ def conclude(
         history=np.reshape(session.history, (-1, 3)),
         restart=Restart(Mesh(shares, candidate.mesh.orders), candidate.point),
         optimality=optimality,
-        gradient=derivatives(candidate),
-        variable_errors=errors,
-        uncontrolled=partial(uncontrolled, instance, rollout.path),
+        gradient=lambda: gradient()[: len(written.parameters)],
+        variable_errors=errors[: written.model.v.numel()],
+        uncontrolled=partial(uncontrolled, written, rollout.path),
     )
     for note in notes:
         warnings.warn(note, OcpkitWarning, stacklevel=3)

@@ -12,15 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..formulations.analysis.discontinuities import Discontinuities
-from ..simulation.piecewise import Piecewise
-from ..simulation.rollout import Accuracy, roll_out
 from ..simulation.trajectory import Trajectory
-from ..support.arrays import Array, locate, merge_points, midpoints
+from ..support.arrays import Array
 from ..support.errors import SimulationError
-from ..transcriptions.nlp.dynamics import Dynamics
 from ..transcriptions.scaling.measure import measure_scales
 from .backends.run import INFEASIBLE
 from .candidate import Candidate
+from .coarse_policies import STRETCHES, CoarsePolicies
 from .session import Session
 from .starting import CAREFUL, Plan, first_solve, resolving_mesh
 from .verification.breaches import all_breaches
@@ -28,16 +26,10 @@ from .verification.check import LIMIT
 
 #: Constant controls are tried at these multiples of their natural size, each way from rest.
 _MULTIPLES = 10.0 ** np.linspace(-3, 3, 25)
-#: A sampled policy is constant on each of this many stretches.
-_STRETCHES = 8
 #: After the constants come this many rounds of random policies, each nearer the best so far.
 _ROUNDS, _DRAWS = 5, 16
 #: The mesh is made this much finer, at most this often, while that halves the least violation.
 _FINER, _MOST_MESHES = 3, 3
-#: The samples are simulated on this many pieces, to a tolerance that is enough to rank them.
-_PIECES, _RTOL = 4 * _STRETCHES, 1e-6
-#: A sampled horizon is at least this share of the first guess, as one of zero cannot be simulated.
-_SHORTEST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -95,13 +87,13 @@ def _finer_meshes(session: Session, failed: Candidate) -> Iterator[Plan]:
                 path = finer.rollout.path
                 yield Plan("a finer mesh", finer.method, path, mesh, True, finer.point)
             return
-        if finer.run.status != INFEASIBLE or violation_left(finer) > violation_left(failed) / 2:
+        if finer.run.status != INFEASIBLE or _left(finer) > _left(failed) / 2:
             return
         failed = finer
     session.doubt = "each finer mesh comes nearer to one"
 
 
-def violation_left(candidate: Candidate) -> float:
+def _left(candidate: Candidate) -> float:
     """The sum of the scaled constraints' violations, which is what IPOPT ended by minimising."""
     nlp = candidate.nlp
     values = nlp.constraints(candidate.run.iterate.x)
@@ -112,34 +104,20 @@ class _Sampler:
     """Simulates rest, constants and random policies, and keeps the least infeasible."""
 
     def __init__(self, session: Session, failed: Candidate) -> None:
-        self._instance = instance = session.instance
-        model, dynamics, guesses = instance.model, instance.model.derived(Dynamics), session.guesses
-        self._breaks = merge_points(instance.grid, np.linspace(0, 1, _PIECES + 1))
-        middles = midpoints(self._breaks)
-        times = [middles if g is None else midpoints(g)[locate(g, middles)] for g in model.holds]
-        self._stretch = (np.reshape(times, (-1, len(middles))).T * _STRETCHES).astype(np.intp)
-        self._controls = guesses.rest[dynamics.controls], guesses.nominal[dynamics.controls]
-        numbers = np.r_[dynamics.statics, : model.x.numel()]
-        self._numbers = guesses.rest[numbers], guesses.nominal[numbers]
-        self._bounds = np.hstack([instance.bounds(model.static_limits), instance.initial])
-        if model.length is None:
-            least = model.start + _SHORTEST * instance.duration(guesses.statics)
-            self._bounds[0, 0] = max(self._bounds[0, 0], least)
-        self._nominal, self._scales = guesses.nominal, failed.nlp.scales
+        self._instance, self._space = session.instance, CoarsePolicies(session.guesses)
+        self._nominal, self._scales = session.guesses.nominal, failed.nlp.scales
 
     def search(self) -> _Sample:
-        shape, random = (_STRETCHES, self._stretch.shape[1]), np.random.default_rng(0)
-        still = np.zeros(len(self._numbers[0]))
+        shape, random = (STRETCHES, len(self._space.rest)), np.random.default_rng(0)
+        still = np.zeros(self._space.number_bounds.shape[1])
         best = self._tried(np.zeros(shape), still)
         if best.path is not None:
             self._scales = measure_scales(
-                self._instance, best.path, self._breaks, self._nominal, rough=True
+                self._instance, best.path, self._space.breaks, self._nominal, rough=True
             )
-        lower, upper = self._instance.bounds(self._instance.model.control_limits)
-        rest, nominal = self._controls
-        for way, room in ((1, upper - rest), (-1, rest - lower)):
+        for way, room in zip((1, -1), np.abs(self._space.control_bounds[::-1]), strict=True):
             # One multiple beyond the widest bound puts every control on its own.
-            count = np.searchsorted(_MULTIPLES, (room / nominal).max(initial=0)) + room.any()
+            count = np.searchsorted(_MULTIPLES, room.max(initial=0)) + room.any()
             tried = (self._tried(np.full(shape, way * k), still) for k in _MULTIPLES[:count])
             best = min([best, *tried], key=lambda sample: sample.rank)
         for spread in 2.0 ** -np.arange(-1, _ROUNDS - 1):
@@ -153,16 +131,10 @@ class _Sampler:
         return best
 
     def _tried(self, controls: Array, numbers: Array) -> _Sample:
-        instance, (rest, nominal), (centre, scale) = self._instance, self._controls, self._numbers
-        values = np.clip(rest + nominal * controls, *instance.bounds(instance.model.control_limits))
-        chosen = np.clip(centre + scale * numbers, *self._bounds)
-        statics, start = np.split(chosen, [instance.model.v.numel()])
-        policy = Piecewise(self._breaks, np.take_along_axis(values, self._stretch, 0)[:, None])
-        decisions = (values - rest) / nominal, (chosen - centre) / scale
+        instance, space = self._instance, self._space
+        decisions = np.clip(controls, *space.control_bounds), np.clip(numbers, *space.number_bounds)
         try:
-            rollout = roll_out(
-                instance, policy, start, statics, self._breaks, Accuracy(_RTOL, rough=True)
-            )
+            rollout = space.simulated(space.policy(*decisions))
         except SimulationError:
             return _Sample(*decisions)
         breaches = all_breaches(instance, rollout, self._scales)

@@ -27,10 +27,14 @@ _MOST_TRIED = 4
 _PIECES, _RTOL = 16, 1e-5
 #: Violations count as equal unless they differ by this factor, as the controls are only a guess.
 _CLEARLY = 1.1
+#: A horizon that has to last a while is guessed at up to this many times as long.
+_ROOM = 3
 
 
 @np.errstate(all="ignore")
-def at_first_guess(instance: Instance, warm_start: Result | None = None, search: bool = True) -> Instance:
+def at_first_guess(
+    instance: Instance, warm_start: Result | None = None, search: bool = True
+) -> Instance:
     """`instance` on the timeline of its first guess, or of a warm start.
 
     To `search` is to choose the guess by simulating a few, which takes some time.
@@ -41,11 +45,28 @@ def at_first_guess(instance: Instance, warm_start: Result | None = None, search:
         if warm_start is not None:
             given = adopted_statics(instance, warm_start, given)
         elif model.length is None and np.isnan(given[0]):
-            given[0] = model.start + natural_duration(instance, resting_point(instance))
-        instance = instance.arranged(first_statics(model.declared, marks, instance.parameters, given))
+            given[0] = _final_time(instance)
+        instance = instance.arranged(
+            first_statics(model.declared, marks, instance.parameters, given)
+        )
         if search and warm_start is None and not model.misfits.numel():
             instance = _with_best_times(instance)
-    return roughly_fitted(instance) if search and warm_start is None and model.misfits.numel() else instance
+    return (
+        roughly_fitted(instance)
+        if search and warm_start is None and model.misfits.numel()
+        else instance
+    )
+
+
+def _final_time(instance: Instance) -> float:
+    """That of the dynamics' own pace; but if that is too soon, one that leaves the last phase room."""
+    model, marks = instance.model, instance.model.timeline.marks
+    natural = model.start + natural_duration(instance, resting_point(instance))
+    lower, upper = (side[0] for side in marks.bounds(instance.parameters))
+    earliest = max(lower, marks.needed_until)
+    if natural > earliest:
+        return natural
+    return float(min((earliest + upper) / 2, model.start + _ROOM * (earliest - model.start)))
 
 
 def _with_best_times(instance: Instance) -> Instance:
@@ -65,7 +86,9 @@ def _with_best_times(instance: Instance) -> Instance:
     def rank(trial: Instance, rollout: Rollout) -> tuple[float, float]:
         own = measure_scales(trial, rollout.path, rollout.path.states.breaks, guesses.nominal, True)
         violation = sum(float(b.by_terms.max(initial=0)) for b in all_breaches(trial, rollout, own))
-        return np.ceil(np.log(max(violation / LIMIT, 1)) / np.log(_CLEARLY)), rollout.objective(trial)
+        return np.ceil(np.log(max(violation / LIMIT, 1)) / np.log(_CLEARLY)), rollout.objective(
+            trial
+        )
 
     best, least = instance, rank(instance, first)
     for k in np.flatnonzero(open_times)[:_MOST_TRIED]:

@@ -8,19 +8,19 @@ the same way takes ever longer steps, so it passes n others in about log n solve
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..formulations.instance import LONGEST_STRETCH, Instance
-from ..formulations.timeline.placement import broken_demands
+from ..formulations.timeline.placement import broken_demands, in_order, time_range
 from ..simulation.trajectory import Trajectory
 from ..support.arrays import Array, locate, merge_points, midpoints
 from ..support.errors import ProblemError
 from ..transcriptions.mesh import Mesh
 from .backends.run import INFEASIBLE
 from .candidate import Candidate
-from .feasibility import violation_left
 from .session import Session
 from .starting import CAREFUL, Plan, first_solve, resolving_mesh
 
@@ -38,8 +38,9 @@ _MOST_SOLVES = 80
 _KEPT = 0.02
 #: A mesh that has not been refined gives the objective to about this share.
 _COARSE = 1e-3
-#: Of two infeasible results, one is nearer to feasible if its violation is below this share.
-_NEARER = 0.99
+#: In the search for a feasible order, a free horizon is multiplied by these factors, and each other
+#: time is put at these shares of its range.
+_FACTORS, _SHARES = (2, 0.5, 4, 0.25, 10, 30, 100), (0.5, 0.2, 0.8, 0.35, 0.65, 0.03, 0.97)
 
 
 @dataclass(frozen=True)
@@ -63,14 +64,20 @@ class OrderSearch:
             return candidate
         self._refined, self._seen = refined, {_order(candidate.nlp.instance)}
         self.finished, step, stuck = True, 0.0, False
-        while not stuck and self._usable(candidate):
+        if candidate.run.status == INFEASIBLE:
+            candidate = self._feasible(candidate)
+        while not stuck and candidate.run.converged and not candidate.diverged:
             if self._solves >= _MOST_SOLVES:
                 self.finished = False
                 break
             candidate, stuck = self._renewed(candidate), True
             for statics, length in self._trials(candidate, step):
                 trial = self._solved(candidate, statics, length == 0)
-                if trial is not None and self._is_better(trial, candidate, length == 0):
+                if (
+                    trial is not None
+                    and trial.run.converged
+                    and self._is_better(trial, candidate, length == 0)
+                ):
                     duration = trial.nlp.instance.duration(_statics(trial))
                     candidate, stuck = trial, False
                     step = max(_GROWTH * length, _JUST_PAST * duration)
@@ -80,14 +87,25 @@ class OrderSearch:
         self._session.last = candidate
         return candidate
 
-    def _usable(self, candidate: Candidate) -> bool:
-        run = candidate.run
-        return (run.converged or run.status == INFEASIBLE) and not candidate.diverged
+    def _feasible(self, failed: Candidate) -> Candidate:
+        """Try quite other orders. Within one order, a violation may not show which way to go."""
+        instance = failed.nlp.instance
+        for statics in _spread_out(
+            instance, np.where(np.isnan(instance.guessed), _statics(failed), instance.guessed)
+        ):
+            trial = self._solved(failed, statics, needed=False)
+            if trial is not None and trial.run.converged:
+                return trial
+        # A feasible order may lie between those that were tried.
+        self.finished = len(self._seen) == 1
+        return failed
 
     def _trials(self, candidate: Candidate, step: float) -> Iterator[tuple[Array, float]]:
         """Statics to try, with the length of the step: ever shorter, and then each swap alone."""
         instance, statics = candidate.nlp.instance, _statics(candidate)
-        swaps = [s for s in _closed(instance, statics) if _moved(instance, statics, [s], 0) is not None]
+        swaps = [
+            s for s in _closed(instance, statics) if _moved(instance, statics, [s], 0) is not None
+        ]
         while swaps and step > min(swap.shortest for swap in swaps):
             if (moved := _moved(instance, statics, swaps, step)) is not None:
                 yield moved, step
@@ -100,7 +118,9 @@ class OrderSearch:
         """Solve again on a new timeline while some phase has outgrown its share of the mesh."""
         while self._solves < _MOST_SOLVES and candidate.run.converged and _is_stretched(candidate):
             old, statics = candidate.nlp.instance, _statics(candidate)
-            blend = np.where(old.model.timeline.marks.timing, statics + _KEPT * (old.guessed - statics), statics)
+            blend = np.where(
+                old.model.timeline.marks.timing, statics + _KEPT * (old.guessed - statics), statics
+            )
             trial = self._solved(candidate, blend, True, "a mesh that suits the phases")
             if trial is None or not trial.run.converged or trial.diverged:
                 self.finished = False
@@ -129,7 +149,9 @@ class OrderSearch:
             return None
         for options in (self._options, CAREFUL)[: 1 + needed]:
             self._solves += 1
-            plan = Plan(reason or "another order of events", last.method, guess, mesh, options=options)
+            plan = Plan(
+                reason or "another order of events", last.method, guess, mesh, options=options
+            )
             trial = first_solve(session, plan)
             if trial.run.converged or trial.run.status == INFEASIBLE:
                 return trial
@@ -141,10 +163,6 @@ class OrderSearch:
 
         That holds even if its gain is below what two meshes can differ by.
         """
-        if not (trial.run.converged and last.run.converged):
-            return trial.run.converged or (
-                not last.run.converged and violation_left(trial) < _NEARER * violation_left(last)
-            )
         gain = (last.objective - trial.objective) / last.scales.objective
         noise = max(self._session.method.tolerance, last.error) if self._refined else _COARSE
         if abs(gain) > noise or not adjacent:
@@ -152,7 +170,10 @@ class OrderSearch:
         marks, parameters = last.nlp.instance.model.timeline.marks, last.nlp.instance.parameters
         old, new = (marks.times(_statics(c), parameters)[0] for c in (last, trial))
         duration = last.nlp.instance.duration(_statics(last))
-        return gain > -noise * (not self._refined) and np.abs(new - old).max() > _JUST_PAST * _SHRUNK * duration
+        return (
+            gain > -noise * (not self._refined)
+            and np.abs(new - old).max() > _JUST_PAST * _SHRUNK * duration
+        )
 
 
 def _statics(candidate: Candidate) -> Array:
@@ -163,7 +184,9 @@ def _order(instance: Instance) -> bytes:
     """What tells one order from another: each symbolic mark's rank among the marks of the mesh."""
     timeline = instance.model.timeline
     places = timeline.place(timeline.marks.symbolic)
-    ranks = np.where(places < 0, -1, np.where(places > 1, -2, np.searchsorted(timeline.points, places)))
+    ranks = np.where(
+        places < 0, -1, np.where(places > 1, -2, np.searchsorted(timeline.points, places))
+    )
     return ranks.tobytes()
 
 
@@ -172,7 +195,24 @@ def _is_stretched(candidate: Candidate) -> bool:
     if not instance.model.timeline.key and not instance.has_features_in_time:
         return False
     old = instance.duration(instance.guessed)
-    return bool(instance.clock(statics).speed(midpoints(instance.model.timeline.knots)).max() > LONGEST_STRETCH * old)
+    return bool(
+        instance.clock(statics).speed(midpoints(instance.model.timeline.knots)).max()
+        > LONGEST_STRETCH * old
+    )
+
+
+def _spread_out(instance: Instance, statics: Array) -> Iterator[Array]:
+    """`statics`, with one time after another moved far."""
+    model, marks, parameters = instance.model, instance.model.timeline.marks, instance.parameters
+    for factor, share in zip(_FACTORS, _SHARES, strict=True):
+        for k in np.flatnonzero(marks.timing):
+            low, high = time_range(marks, statics, parameters, k)
+            moved = statics.copy()
+            moved[k] = low + share * (high - low)
+            if k == 0 and model.length is None:
+                moved[0] = model.start + factor * instance.duration(statics)
+            with suppress(ProblemError):
+                yield in_order(marks, np.clip(moved, *marks.bounds(parameters)), parameters)
 
 
 def _closed(instance: Instance, statics: Array) -> list[_Swap]:
@@ -204,7 +244,10 @@ def _moved(instance: Instance, statics: Array, swaps: list[_Swap], step: float) 
     marks, parameters = instance.model.timeline.marks, instance.parameters
     (lower, upper), (room, slopes) = marks.bounds(parameters), marks.room(statics, parameters)
     normals = -np.array([swap.slope for swap in swaps])
-    matrix, weights = -np.vstack([normals, slopes]), np.abs(marks.times(statics, parameters)[1]).max(axis=0)
+    matrix, weights = (
+        -np.vstack([normals, slopes]),
+        np.abs(marks.times(statics, parameters)[1]).max(axis=0),
+    )
     for share in (1.0,) if step else (1.0, _SHRUNK):
         wanted = np.array([max(step, share * swap.shortest) for swap in swaps])
         # The unknowns are each variable's rise and its fall.
@@ -212,11 +255,20 @@ def _moved(instance: Instance, statics: Array, swaps: list[_Swap], step: float) 
             np.tile(weights, 2),
             np.hstack([matrix, -matrix]),
             np.append(-wanted, room.clip(0)),
-            bounds=np.column_stack([np.zeros(2 * len(statics)), np.append(upper - statics, statics - lower).clip(0, np.where(np.tile(weights, 2) > 0, np.inf, 0))]),
+            bounds=np.column_stack(
+                [
+                    np.zeros(2 * len(statics)),
+                    np.append(upper - statics, statics - lower).clip(
+                        0, np.where(np.tile(weights, 2) > 0, np.inf, 0)
+                    ),
+                ]
+            ),
         )
         if found.success:
             moved = statics + np.subtract(*found.x.reshape(2, -1))
-            if instance.duration(moved) > _SHRUNK * instance.duration(statics) and not broken_demands(marks, moved, parameters, _CLOSED):
+            if instance.duration(moved) > _SHRUNK * instance.duration(
+                statics
+            ) and not broken_demands(marks, moved, parameters, _CLOSED):
                 return moved
     return None
 
@@ -224,7 +276,11 @@ def _moved(instance: Instance, statics: Array, swaps: list[_Swap], step: float) 
 def _carried(last: Candidate, instance: Instance) -> tuple[Trajectory, Mesh]:
     """The path and the mesh of `last` on the timeline of `instance`, with each mark taken along."""
     old, path = last.nlp.instance, last.rollout.path
-    statics = np.where(np.isnan(instance.guessed) | ~old.model.timeline.marks.timing, path.statics, instance.guessed)
+    statics = np.where(
+        np.isnan(instance.guessed) | ~old.model.timeline.marks.timing,
+        path.statics,
+        instance.guessed,
+    )
     before, after = (
         i.model.timeline.place(old.model.timeline.marks.symbolic) for i in (old, instance)
     )

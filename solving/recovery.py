@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..transcriptions.mesh import NARROWEST
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.dynamics import Dynamics
 from ..transcriptions.scaling.measure import measure_scales
+from .aiming import aimed
 from .backends.run import INFEASIBLE
 from .candidate import Candidate
 from .feasibility import second_chances
@@ -24,7 +26,7 @@ from .ordering import OrderSearch
 from .refinement.adaptive import refine
 from .session import Session
 from .solution import Solution
-from .starting import CAREFUL, Plan, first_solve, resolving_mesh, too_stiff
+from .starting import BRIEFLY, CAREFUL, Plan, first_solve, resolving_mesh, too_stiff
 from .verification.optimality import confirmed
 from .verification.pontryagin import enters_linearly
 
@@ -48,8 +50,11 @@ _STRONG, _WEAK = 0.95, 0.05
 _UNORDERED = "an event presses on another time, and the solver could not try it on the other side"
 
 
-def search(session: Session, warm_start: Result | None) -> Candidate:
-    """The first result that passes its check, or else the most telling of those that do not."""
+def search(session: Session, warm_start: Result | None, most: int | None = None) -> Candidate:
+    """The first result that passes its check, or else the most telling of those that do not.
+
+    `most` limits the number of starts.
+    """
     results: list[Candidate] = []
 
     home = session.instance, session.guesses
@@ -60,12 +65,15 @@ def search(session: Session, warm_start: Result | None) -> Candidate:
             session.enter(*home)
             return False
         # No other start would let the solver see a jump.
-        if results[-1].check.passed or session.instance.model.derived(Discontinuities).decided_jumps:
+        if (
+            results[-1].check.passed
+            or session.instance.model.derived(Discontinuities).decided_jumps
+        ):
             return True
         session.enter(*home)
         return False
 
-    for plan in _plans(session, warm_start):
+    for plan in islice(_plans(session, warm_start), most):
         if any(_mesh_is_to_blame(result, plan) for result in results):
             continue
         if settles(plan):
@@ -78,15 +86,22 @@ def search(session: Session, warm_start: Result | None) -> Candidate:
     nearest = min(results, key=_remoteness)
     home = nearest.nlp.instance, nearest.guesses
     session.enter(*home)
-    if nearest.run.status == INFEASIBLE and any(map(settles, second_chances(session, nearest))):
+    if (
+        most is None
+        and nearest.run.status == INFEASIBLE
+        and any(map(settles, second_chances(session, nearest)))
+    ):
         return results[-1]
     return min(results, key=_remoteness)
 
 
-def followed(session: Session, plan: Plan) -> Candidate:
-    """The result of one start: in the best order of its events, refined, and tested."""
+def followed(session: Session, plan: Plan, first: Candidate | None = None) -> Candidate:
+    """The result of one start: in the best order of its events, refined, and tested.
+
+    `first` is its result on the first mesh, if that is known.
+    """
     orders = OrderSearch(session, plan)
-    candidate = orders.improved(first_solve(session, plan), refined=False)
+    candidate = first or orders.improved(first_solve(session, plan), refined=False)
     while True:
         candidate = refine(session, candidate, plan.options)
         if not candidate.check.passed:
@@ -206,6 +221,11 @@ def _plans(session: Session, warm_start: Result | None) -> Iterator[Plan]:
     if adaptive and too_stiff(session, method, guess):
         method = method.steadier() or method
     yield plan("simulated guess", guess)
+    if session.last is None or not session.last.run.converged:
+        for steered in aimed(guesses):
+            yield plan("a policy aimed at the limits", steered, BRIEFLY)
+            if session.last is not None and session.last.run.status == INFEASIBLE:
+                break
     if method.rings and any(grid is None for grid in instance.model.holds):
         method = method.steadier() or method
         yield plan("straight-line controls", guess)

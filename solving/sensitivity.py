@@ -114,6 +114,8 @@ def sensitivities(instance: Instance, program: Program, point: Point) -> Array:
     result -= pulled(instance.parameters).full().ravel()
     structure = model.derived(Discontinuities)
     unknown = structure.timing_parameters() | model.timeline.entangled()
-    if instance.fixed_features.stops.size or (model.timeline.key and instance.moving_features(point.x[: model.v.numel()]).stops.size):
+    if instance.fixed_features.stops.size or (
+        model.timeline.key and instance.moving_features(point.x[: model.v.numel()]).stops.size
+    ):
         unknown |= structure.limit_shaping_parameters()
     return np.where(unknown, np.nan, model.sign * result)

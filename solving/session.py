@@ -192,5 +192,3 @@ class Session:
     def _stop_if_late(self) -> None:
         if self.last is not None:
             self.deadline.check()
-
-

@@ -18,8 +18,8 @@ from .backends.solver import Solver
 from .conclusion import conclude
 from .deadline import OUT_OF_TIME, Deadline, Stopped
 from .first_statics import at_first_guess
+from .nonsmooth.strategy import best_result
 from .records import Attempt
-from .recovery import search
 from .session import Session
 from .solution import Solution
 
@@ -109,7 +109,7 @@ def solve(
         session.report = progress
         try:
             with cancellable(session.check_cancelled):
-                candidate, stopped = search(session, warm_start), None
+                candidate, stopped = best_result(session, warm_start), None
         except Stopped as stop:
             assert session.last is not None
             stopped = str(stop)

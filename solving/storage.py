@@ -103,7 +103,10 @@ def from_data(data: dict[str, Any], kind: type[S]) -> S:
     if solution.variable_errors.shape != solution.path.statics.shape:
         raise InputError("its 'variable_errors' do not match its variables.")
     for name, found in solution.observations.items():
-        if name not in solution.layout.slots or found.values.shape[1] != solution.layout.slots[name].size:
+        if (
+            name not in solution.layout.slots
+            or found.values.shape[1] != solution.layout.slots[name].size
+        ):
             raise InputError(f"its observation '{name}' matches none of its names.")
     return solution
 
@@ -158,7 +161,12 @@ def _shape(slot: dict[str, Any]) -> tuple[int, ...]:
 
 def _measurements(data: dict[str, Any]) -> Measurements:
     times, values, sigma = (_array(data[k]) for k in ("times", "values", "sigma"))
-    if values.ndim != 2 or times.shape != values.shape[:1] or sigma.shape != values.shape or not (sigma > 0).all():
+    if (
+        values.ndim != 2
+        or times.shape != values.shape[:1]
+        or sigma.shape != values.shape
+        or not (sigma > 0).all()
+    ):
         raise ValueError("times, values and sigma do not match")
     return Measurements(times, values, sigma, _exactly(bool)(data["scaled"]))
 

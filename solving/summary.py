@@ -22,11 +22,15 @@ def _budget(use: BudgetUse) -> str:
 
 def _variable(s: SolutionData, name: str) -> str:
     text = _numbers(s.variables[name], 7)
-    return f"{text}, standard error {_numbers(s.standard_errors[name], 3)}" if s.observations else text
+    return (
+        f"{text}, standard error {_numbers(s.standard_errors[name], 3)}" if s.observations else text
+    )
 
 
 def _numbers(values: Any, digits: int) -> str:
-    return np.array2string(np.asarray(values), formatter={"float_kind": lambda v: f"{v:.{digits}g}"})
+    return np.array2string(
+        np.asarray(values), formatter={"float_kind": lambda v: f"{v:.{digits}g}"}
+    )
 
 
 def summary(s: SolutionData) -> str:

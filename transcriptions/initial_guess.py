@@ -139,7 +139,9 @@ class InitialGuesses:
         controls = path.controls.select(columns("control")).clipped(
             *instance.bounds(model.control_limits)
         )
-        statics = np.clip(adopted_statics(instance, source, self.statics), *instance.bounds(model.static_limits))
+        statics = np.clip(
+            adopted_statics(instance, source, self.statics), *instance.bounds(model.static_limits)
+        )
         known = columns("state")
         if (known < 0).any():
             return self.attempt(controls, lambda: self.simulated(controls, statics=statics))
@@ -204,8 +206,13 @@ class InitialGuesses:
 
 def adopted_statics(instance: Instance, source: Result, others: Array) -> Array:
     """The static variables that `source` has by the same name, and `others` for the rest."""
-    known = {**dict(zip(source.layout.names("variable"), source.path.statics, strict=False)), **source.events}
-    statics = np.array([known.get(n, v) for n, v in zip(instance.model.names["variable"], others, strict=True)])
+    known = {
+        **dict(zip(source.layout.names("variable"), source.path.statics, strict=False)),
+        **source.events,
+    }
+    statics = np.array(
+        [known.get(n, v) for n, v in zip(instance.model.names["variable"], others, strict=True)]
+    )
     if instance.model.length is None:
         statics[0] = source.final_time
     return statics

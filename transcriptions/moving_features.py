@@ -35,5 +35,3 @@ def _narrow(instance: Instance, statics: Array) -> Array:
         return np.zeros(0)
     stops = np.sort(instance.moving_features(statics).stops)
     return stops[1:][np.diff(stops) < NARROW_PEAK]
-
-

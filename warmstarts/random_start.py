@@ -95,7 +95,10 @@ def random_start(
             draw(dynamics.statics, instance.bounds(model.static_limits), _STATIC_RADIUS),
         )
         try:
-            if model.timeline.key and (model.timeline.lengths(statics, instance.parameters)[0] < 0).any():
+            if (
+                model.timeline.key
+                and (model.timeline.lengths(statics, instance.parameters)[0] < 0).any()
+            ):
                 statics = np.where(model.timeline.marks.timing, instance.guessed, statics)
             rollout = simulated(instance, controls, start, statics)
             break

@@ -32,7 +32,7 @@ CONDITIONS = (*COMPARISONS, "not", "and", "or")
 KINKS = ("fabs", "fmin", "fmax")
 #: These switch where a quotient or their operand is a whole number; all others switch at zero.
 STAIRS = ("floor", "ceil", "fmod", "remainder")
-JUMPS = (*COMPARISONS, *STAIRS, "not", "sign", "copysign")
+_JUMPS = (*COMPARISONS, *STAIRS, "not", "sign", "copysign")
 #: These can be flat on both sides of a peak, so that an integrator gets no warning of it.
 _CURVES = ("exp", "expm1", "tanh", "atan", "erf", "sin", "cos", "cosh", "call")
 #: A peak made by one of these has long tails, which warn an integrator of it. They are therefore
@@ -79,7 +79,7 @@ class Discontinuities:
         count = self._function.n_instructions()
         used = {OPERATIONS[self._function.instruction_id(k)] for k in range(count)}
         #: Whether there is nothing to look for, as in most models. The graph is then never built.
-        self.plain = used.isdisjoint((*JUMPS, *KINKS, *_CURVES)) and not ca.depends_on(
+        self.plain = used.isdisjoint((*_JUMPS, *KINKS, *_CURVES)) and not ca.depends_on(
             self._outputs, self._inputs[0][0]
         )
 
@@ -141,18 +141,23 @@ class Discontinuities:
         return [
             k
             for k, operation in enumerate(graph.operations)
-            if operation in (*JUMPS, *KINKS)
+            if operation in (*_JUMPS, *KINKS)
             and not (operation == "not" and graph.operations[graph.operands[k][0]] in CONDITIONS)
         ]
 
     @cached_property
     def decided_jumps(self) -> list[int]:
         """The jumps that a decision can move. No derivative shows what moving them would gain."""
-        jumps = [k for k in self.switches if self.graph.operations[k] in JUMPS]
+        jumps = [k for k in self.switches if self.graph.operations[k] in _JUMPS]
         if not jumps:
             return []
         used = set(self.graph.ancestors(self.graph.outputs))
         return [k for k in jumps if k in used and self._decided(k)]
+
+    @cached_property
+    def decided_kinks(self) -> list[int]:
+        """The kinks that a decision can move."""
+        return [k for k in self.switches if self.graph.operations[k] in KINKS and self._decided(k)]
 
     @property
     def limiting_jumps(self) -> list[int]:
@@ -250,7 +255,9 @@ class Discontinuities:
             *(item.body for item in (*declared.samples, *declared.observations.values())),
             *(c.body for c in declared.constraints.values() if c.at),
         ]
-        outputs = stack([*rates.values(), *(c.body for c in limited), *declared.peaks.values(), *at_ends])
+        outputs = stack(
+            [*rates.values(), *(c.body for c in limited), *declared.peaks.values(), *at_ends]
+        )
 
         if model.names["algebraic"]:
             unknowns = stack(q.symbol for q in model.of_kind("algebraic"))

@@ -105,10 +105,14 @@ class Inputs:
             varying += evaluate(self.structure.table_values, time)
         if self.structure.model.declared.windows:
             opens, closes = evaluate(self.structure.window_ends, self.statics, self.parameters)
-            varying.append(1.0 * ((opens <= time) & ((time < closes) | (closes >= self.clock.times[-1]))))
+            varying.append(
+                1.0 * ((opens <= time) & ((time < closes) | (closes >= self.clock.times[-1])))
+            )
         if self.path is not None:
             varying.append(self.path(tau))
-        constants = np.concatenate([self.statics, self.parameters, np.zeros(self.structure.sampled)])
+        constants = np.concatenate(
+            [self.statics, self.parameters, np.zeros(self.structure.sampled)]
+        )
         first = self.structure.graph.inputs - len(constants)
         columns = np.empty((len(tau), len(wanted)))
         columns[:, wanted < first] = np.hstack(varying)[:, wanted[wanted < first]]

@@ -58,7 +58,11 @@ def rewritten(expressions: ca.SX, rule: Rule, operations: tuple[str, ...]) -> ca
         if operation in operations and (value := rule(operation, operands)) is not None:
             new[node] = value
         elif changed:
-            new[node] = graph.called(node, operands) if operation == "call" else applied(operation, operands)
+            new[node] = (
+                graph.called(node, operands)
+                if operation == "call"
+                else applied(operation, operands)
+            )
     return stack(new[k] if k in new else graph.expression(k) for k in graph.outputs)
 
 
@@ -67,7 +71,7 @@ class Expressions:
 
     The `running` ones are the equations, the running objective, the budgets' rates, the path
     constraints and what peaks are taken of. The others are the terminal objective and the
-    constraints at single instants. `owners` has the kind and the name of each entry's owner.
+    constraints at the end. `owners` has the kind and the name of each entry's owner.
     """
 
     def __init__(self, declared: Declaration, running: bool) -> None:
@@ -75,7 +79,7 @@ class Expressions:
         self._running, objective = running, declared.objective
         self._parts = {("objective", ""): objective.running if running else objective.terminal}
         for c in declared.constraints.values():
-            if (c.at is None) == running:
+            if c.at == (None if running else "end") and c.times is None:
                 self._parts["constraint", c.name] = c.body
         if running:
             self._parts |= {("equation", name): e for name, e in declared.equations.items()}

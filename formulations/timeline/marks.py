@@ -97,7 +97,10 @@ class Marks:
     def _collect_symbols(self, times: ca.SX) -> None:
         numbers = numbers_of(times)
         late = numbers[1:][(numbers[1:] > self.start) & ~np.isin(numbers[1:], self.fixed)]
-        self.fixed, self.abrupt = np.append(self.fixed, late), np.append(self.abrupt, late > -np.inf)
+        self.fixed, self.abrupt = (
+            np.append(self.fixed, late),
+            np.append(self.abrupt, late > -np.inf),
+        )
         symbolic = stack(times[int(k)] for k in np.flatnonzero(np.isnan(numbers)))
         self.symbolic, self.moving = symbolic, np.zeros(0, dtype=bool)
         #: Which static variables set a time.
@@ -111,8 +114,12 @@ class Marks:
         firsts = np.unique(unlike.round(_DIGITS), axis=1, return_index=True)[1]
         self.symbolic = symbolic[np.sort(firsts).tolist()]
         #: Which of the symbolic times a decision moves.
-        self.moving = np.array([ca.depends_on(t, self.v) for t in ca.vertsplit(self.symbolic)], bool)
-        self.timing = np.array([ca.depends_on(self.symbolic, v) for v in ca.vertsplit(self.v)], bool)
+        self.moving = np.array(
+            [ca.depends_on(t, self.v) for t in ca.vertsplit(self.symbolic)], bool
+        )
+        self.timing = np.array(
+            [ca.depends_on(self.symbolic, v) for v in ca.vertsplit(self.v)], bool
+        )
 
     def _make_conditions(self, declared: Declaration, required: ca.SX, measured: Array) -> None:
         events, found = declared.events.values(), dict[str, ca.SX]()
@@ -124,7 +131,8 @@ class Marks:
             found[f"{name} must not come before the start of the horizon"] = time - self.start
             if text != "final_time":
                 found[f"{name} must not come after the end of the horizon"] = self.final_time - time
-        latest = np.nanmax([self.start, *numbers, *measured])
+        #: The last fixed time that the horizon must contain.
+        self.needed_until = latest = float(np.nanmax([self.start, *numbers, *measured]))
         if self.end is None or latest > self.end:
             found[f"the horizon must last until t = {latest:g}"] = self.final_time - latest
         if self.end is None and self.last_period < np.inf:
@@ -134,6 +142,10 @@ class Marks:
         for first, second in zip(free, free[1:], strict=False):
             text = f"event '{second.name}' must not come before '{first.name}', which is declared first"
             found[text] = self.settled(second.time - first.time)
+        for pair in declared.ordered:
+            found["{} must not come after {}".format(*formulas(stack(pair)))] = self.settled(
+                pair[1] - pair[0]
+            )
         self.demands, self.conditions = list(found), stack(found.values())
 
 

@@ -69,7 +69,9 @@ class Timeline:
         if self.marks.trivial and len(self._real) == self._count:
             return b""
         near = self._real[self._count :][self._place[self._count :] > 1].min(initial=np.inf)
-        return np.concatenate([[self.duration, near], self._place[: self._count], self.points]).tobytes()
+        return np.concatenate(
+            [[self.duration, near], self._place[: self._count], self.points]
+        ).tobytes()
 
     def place(self, times: ca.SX | Array) -> Array:
         """The normalised times of some of the marks. Those outside the horizon are outside [0, 1]."""
@@ -123,7 +125,8 @@ class Timeline:
         found = [
             Gap(times[k], times[k + 1])
             for k in np.flatnonzero(moving[:-1] | moving[1:]).tolist()
-            if (slopes[k] != slopes[k + 1]).any() or not ca.is_linear(times[k + 1] - times[k], marks.v)
+            if (slopes[k] != slopes[k + 1]).any()
+            or not ca.is_linear(times[k + 1] - times[k], marks.v)
         ]
         for k in np.flatnonzero(marks.moving).tolist():
             place, time = self._place[k], marks.symbolic[k]
@@ -190,7 +193,9 @@ class Timeline:
     @cached_property
     def _gap_function(self) -> ca.Function:
         lengths, v = stack(gap.later - gap.earlier for gap in self.gaps), self.marks.v
-        return make_function("gaps", [v, self.marks.p], [lengths, ca.vec(ca.jacobian(lengths, v).T)])
+        return make_function(
+            "gaps", [v, self.marks.p], [lengths, ca.vec(ca.jacobian(lengths, v).T)]
+        )
 
     def _time_of(self, mark: Index) -> ca.SX:
         return self.marks.symbolic[int(mark)] if mark < self._count else ca.SX(self._real[mark])
@@ -199,7 +204,9 @@ class Timeline:
         return (np.asarray(times, dtype=float) - self.marks.start) / self.duration
 
     def _snapped(self, places: Array) -> Array:
-        nearest = self.points[np.searchsorted(midpoints(self.points), places).clip(0, len(self.points) - 1)]
+        nearest = self.points[
+            np.searchsorted(midpoints(self.points), places).clip(0, len(self.points) - 1)
+        ]
         return np.where(np.abs(places - nearest) <= MERGE_GAP, nearest, places)
 
 

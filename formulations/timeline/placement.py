@@ -22,7 +22,9 @@ _NUDGE, _MOST_NUDGES = 1e-3, 30
 @np.errstate(invalid="ignore")
 def plain_guess(lower: Array, upper: Array) -> Array:
     """The middle of each range; or, if it is open, a plain number within it."""
-    inside = np.select([lower > 0, lower == 0, upper < 0, upper == 0], [2 * lower, 1, 2 * upper, -1])
+    inside = np.select(
+        [lower > 0, lower == 0, upper < 0, upper == 0], [2 * lower, 1, 2 * upper, -1]
+    )
     return np.where(np.isfinite(lower + upper), (lower + upper) / 2, inside)
 
 
@@ -41,7 +43,9 @@ def first_statics(declared: Declaration, marks: Marks, parameters: Array, given:
     return in_order(marks, np.clip(statics, lower, upper), parameters)
 
 
-def broken_demands(marks: Marks, statics: Array, parameters: Array, slack: float = TIME_SLACK) -> list[str]:
+def broken_demands(
+    marks: Marks, statics: Array, parameters: Array, slack: float = TIME_SLACK
+) -> list[str]:
     """What the problem demands of its times, and `statics` do not meet within `slack`."""
     room = marks.room(statics, parameters)[0]
     least = -slack * _span(marks, statics, parameters)
@@ -59,7 +63,9 @@ def in_order(marks: Marks, statics: Array, parameters: Array) -> Array:
             return found
     demands = broken_demands(marks, found, parameters)
     bounds = "within their bounds, " * bool(marks.timing.any())
-    raise ProblemError(f"The problem's times cannot be put in order: {bounds}{', and '.join(demands)}.")
+    raise ProblemError(
+        f"The problem's times cannot be put in order: {bounds}{', and '.join(demands)}."
+    )
 
 
 def apart(marks: Marks, statics: Array, parameters: Array, more: Array) -> Array:
@@ -70,7 +76,9 @@ def apart(marks: Marks, statics: Array, parameters: Array, more: Array) -> Array
     if marks.trivial and not len(more):
         return statics
     span, (lower, upper) = _span(marks, statics, parameters), marks.bounds(parameters)
-    fixed = np.concatenate([[marks.start], [] if marks.end is None else [marks.end], marks.fixed, more])
+    fixed = np.concatenate(
+        [[marks.start], [] if marks.end is None else [marks.end], marks.fixed, more]
+    )
 
     def closest(trial: Array) -> float:
         times = marks.times(trial, parameters)[0]
@@ -130,7 +138,9 @@ def _projected(marks: Marks, statics: Array, parameters: Array, margin: float) -
         constraints={
             "type": "ineq",
             "fun": lambda change: (marks.room(moved(change), parameters)[0] - wanted) / span,
-            "jac": lambda change: (marks.room(moved(change), parameters)[1] * steps)[:, free] / span,
+            "jac": lambda change: (
+                (marks.room(moved(change), parameters)[1] * steps)[:, free] / span
+            ),
         },
         options={"ftol": TIME_SLACK**2},
     )

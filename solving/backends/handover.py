@@ -195,10 +195,15 @@ class Reduction:
         """How all the variables change with each of `decisions`; None if the equations are singular."""
         from scipy.sparse.linalg import splu
 
-        equations, moves = self.jacobian[self.equations].tocsc(), np.zeros((len(self.driven), len(decisions)))
+        equations, moves = (
+            self.jacobian[self.equations].tocsc(),
+            np.zeros((len(self.driven), len(decisions))),
+        )
         moves[decisions, np.arange(len(decisions))] = 1
         try:
-            moves[self.driven] = -splu(equations[:, self.driven]).solve(equations[:, decisions].toarray())
+            moves[self.driven] = -splu(equations[:, self.driven]).solve(
+                equations[:, decisions].toarray()
+            )
         except RuntimeError:
             return None
         return moves

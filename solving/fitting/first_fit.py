@@ -11,12 +11,12 @@ import numpy as np
 
 from ...formulations.instance import Instance
 from ...formulations.timeline.placement import in_order, time_range
-from ...simulation.bundle import Policy, roll_out_together
-from ...simulation.piecewise import Piecewise
+from ...simulation.bundle import Policy, differences_around
 from ...simulation.rollout import Accuracy, Rollout, roll_out
 from ...simulation.trajectory import misfits
 from ...support.arrays import Array, midpoints
 from ...support.errors import ProblemError, SimulationError
+from ...support.least_squares import trust_region_fit
 from ...support.symbolic import evaluate
 from ...transcriptions.initial_guess import InitialGuesses, within_phases
 from ...transcriptions.nlp.dynamics import Dynamics
@@ -58,7 +58,10 @@ def roughly_fitted(instance: Instance) -> Instance:
     for k in np.argsort(costs)[:_MOST_STARTS]:
         if costs[k] < _FAILED:
             ends = sorted([*ends, fit.improved(samples[k])], key=lambda end: end[0])
-            if len(ends) > 1 and ends[1][0] - ends[0][0] < _AGREED * ends[0][0] + _RTOL * costs.min():
+            if (
+                len(ends) > 1
+                and ends[1][0] - ends[0][0] < _AGREED * ends[0][0] + _RTOL * costs.min()
+            ):
                 break
     return fit.guessing(ends[0][1]) if ends else instance
 
@@ -80,7 +83,9 @@ class _Fit:
         self._free = lower < upper
         self._free[model.peaks] = False
         self._free[:1] &= model.length is not None
-        self.unguessed = np.isnan(np.append(model.values["variable"], model.values["state"]))[self._free]
+        self.unguessed = np.isnan(np.append(model.values["variable"], model.values["state"]))[
+            self._free
+        ]
         self._natural = _natural_magnitudes(instance, self._guesses)[self._free]
         # A time has no natural zero, so it is searched on a linear scale.
         timing, width = self._timing[self._free], (upper - lower)[self._free]
@@ -93,21 +98,32 @@ class _Fit:
         """A Latin hypercube. An unknown with a guess keeps it, and one with bounds may fill them."""
         random, (lower, upper) = np.random.default_rng(0), map(self._outward, self._bounds)
         shape = (_SAMPLES, len(lower))
-        shares = (random.permuted(np.indices(shape)[0], axis=0) + random.uniform(size=shape)) / _SAMPLES
+        shares = (
+            random.permuted(np.indices(shape)[0], axis=0) + random.uniform(size=shape)
+        ) / _SAMPLES
         of_state = (np.arange(len(self._free)) >= len(self._guesses.statics))[self._free]
         low, high = np.where(of_state[:, None], _START_DECADES, _DECADES).T
         signs = np.where((upper <= 0) | ((lower < 0) & (random.uniform(size=shape) < 0.25)), -1, 1)
         values = signs * self._natural * 10 ** (low + (high - low) * shares)
         evenly = (values < lower) | (values > upper) | self._timing[self._free]
         evenly |= (np.arange(_SAMPLES) % 3 == 0)[:, None]
-        values = np.where(evenly & np.isfinite(upper - lower), lower + shares * (upper - lower), values)
+        values = np.where(
+            evenly & np.isfinite(upper - lower), lower + shares * (upper - lower), values
+        )
         values = np.where(self.unguessed, values.clip(lower, upper), self._first[self._free])
         return self._inward(np.vstack([self._first[self._free].clip(lower, upper), values]))
 
     def residuals(self, y: Array) -> Array:
         try:
             instance, policy = self._policy(y)
-            rollout = roll_out(instance, policy.controls, policy.start, policy.statics, instance.grid, Accuracy(_RTOL, rough=True))
+            rollout = roll_out(
+                instance,
+                policy.controls,
+                policy.start,
+                policy.statics,
+                instance.grid,
+                Accuracy(_RTOL, rough=True),
+            )
         except (ProblemError, SimulationError):
             self._last = None
             return np.full(self._instance.model.misfits.numel(), _FAILED)
@@ -116,13 +132,9 @@ class _Fit:
 
     def improved(self, y: Array) -> tuple[float, Array]:
         """The least sum of squares near `y`, and where it is."""
-        from scipy.optimize import least_squares
-
-        options = {"ftol": _ENOUGH, "gtol": None, "max_nfev": _MOST_SIMULATIONS}
-        # SciPy's first step is as long as its start, so the search is about `y`, with steps of 1.
-        bounds = tuple(side - y + 1 for side in self._bounds)
-        found = least_squares(lambda d: self.residuals(y + d - 1), np.ones(len(y)), lambda d: self._jacobian(y + d - 1), bounds, **options)
-        return 2 * float(found.cost), y + found.x - 1
+        return trust_region_fit(
+            self.residuals, self._jacobian, y, self._bounds, 1.0, _ENOUGH, _MOST_SIMULATIONS
+        )
 
     def guessing(self, y: Array) -> Instance:
         least = np.arcsinh(_LEAST * self._natural / self._unit) * ~self._timing[self._free]
@@ -134,25 +146,20 @@ class _Fit:
 
     def _jacobian(self, y: Array) -> Array:
         """Differences around the last simulation, which SciPy has just made at `y`."""
-        failed = np.zeros((self._instance.model.misfits.numel(), len(y)))
         if self._last is None:
-            return failed
+            return np.zeros((self._instance.model.misfits.numel(), len(y)))
         instance, rollout = self._last
         path, count = rollout.path, len(self._guesses.start)
-        controls = path.controls.on(path.states.breaks)
         base = np.append(path.statics, path.states(0.0)[:count])
         changes = np.zeros((1 + len(y), len(base)))
         changes[1:, self._free] = np.diag(self._outward(y + _STEP) - self._outward(y))
-        policies = [Policy(controls, row[-count:], row[:-count]) for row in base + changes]
-        sizes = np.abs(path.states.coefficients[..., :count]).sum(axis=1)
-        sizes = np.column_stack([sizes + _RTOL * first_positive(sizes.max(axis=0)), np.full(rollout.integrals.shape, _FAILED)])
-        accuracy = Accuracy(_RTOL, Piecewise(path.states.breaks, sizes[:, None]))
-        try:
-            runs = roll_out_together(instance, policies, path, np.array([0.0, 1.0]), accuracy, lambda _, x: x)
-        except SimulationError:
-            return failed
-        table = np.array([misfits(instance, run.path) for run in runs])
-        return np.nan_to_num((table[1:] - table[0]).T / _STEP, posinf=0, neginf=0)
+        policies = [Policy(path.controls, row[-count:], row[:-count]) for row in base + changes]
+        return (
+            differences_around(
+                instance, rollout, policies, lambda r: misfits(instance, r.path), _RTOL
+            ).T
+            / _STEP
+        )
 
     def _policy(self, y: Array) -> tuple[Instance, Policy]:
         instance, values = self._instance, self._first.copy()
@@ -182,7 +189,9 @@ def _natural_magnitudes(instance: Instance, guesses: InitialGuesses) -> Array:
     data = [np.nanmax(np.abs(o.data.values)) for o in model.declared.observations.values()]
     largest = float(first_positive(np.abs(guesses.start).max(), max(data)))
     sizes = first_positive(np.abs(guesses.start), largest)
-    node[dynamics.states] = np.tile(np.where(guesses.start == 0, sizes, guesses.start), dynamics.copies)
+    node[dynamics.states] = np.tile(
+        np.where(guesses.start == 0, sizes, guesses.start), dynamics.copies
+    )
     node[dynamics.controls] = guesses.constants
     rows, columns = dynamics.reduced.jacobian_pattern
     found = first_positive(np.abs(guesses.statics))
@@ -193,7 +202,10 @@ def _natural_magnitudes(instance: Instance, guesses: InitialGuesses) -> Array:
         nodes = np.tile(node, (len(_MAGNITUDES), 1))
         nodes[:, dynamics.statics.start + k] = _MAGNITUDES
         slopes = evaluate(dynamics.reduced.jacobian, nodes, times, instance.parameters)[0][..., own]
-        effects = np.nan_to_num(np.abs(slopes) / sizes[rows[own]], posinf=0).max(axis=(0, 2), initial=0) * _MAGNITUDES
+        effects = (
+            np.nan_to_num(np.abs(slopes) / sizes[rows[own]], posinf=0).max(axis=(0, 2), initial=0)
+            * _MAGNITUDES
+        )
         if effects.any():
             if effects[0] > max(effects[-1], 1):  # a time constant, which mirrors a rate
                 found[k] = _MAGNITUDES[np.argmax(effects <= 1)] / 10 ** sum(_DECADES)

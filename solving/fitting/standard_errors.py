@@ -55,7 +55,12 @@ def uncertainty(candidate: Candidate) -> Uncertainty:
     bound = _binding(iterate.x, iterate.bounds, nlp.lb, nlp.ub)
     free = np.flatnonzero(~reduction.driven & ~bound)
     if len(free) > _MOST_DECISIONS or len(free) * nlp.n > MOST_ADJOINTS:
-        return Uncertainty(errors, [f"Standard errors are not computed for {len(free):,} free decisions. Give the controls a hold."])
+        return Uncertainty(
+            errors,
+            [
+                f"Standard errors are not computed for {len(free):,} free decisions. Give the controls a hold."
+            ],
+        )
     moves = reduction.moves(free)
     if moves is None or not len(free):
         return Uncertainty(errors, _notes(candidate, errors, bound[:count], 0))
@@ -113,12 +118,16 @@ def _curvatures(candidate: Candidate, moves: Array) -> tuple[Array, Array, Array
         return jacobian, residuals, np.zeros((moves.shape[1],) * 2)
 
     def along(entries: Array, pattern: tuple, directions: Array) -> Array:
-        lower = csc_array((entries * np.where(np.equal(*pattern), 0.5, 1), pattern), shape=(len(directions),) * 2)
+        lower = csc_array(
+            (entries * np.where(np.equal(*pattern), 0.5, 1), pattern), shape=(len(directions),) * 2
+        )
         half = directions.T @ (lower @ directions)
         return np.asarray(half + half.T)
 
     weights = 1.0 * (np.arange(nlp.m + 1) == 0)
-    whole = along(nlp.program.hessian(x, instance.parameters, weights), nlp.program.hessian_pattern, unscaled)
+    whole = along(
+        nlp.program.hessian(x, instance.parameters, weights), nlp.program.hessian_pattern, unscaled
+    )
     bends = along(evaluate(smooth.hessian, *arguments, residuals)[0], smooth.hessian_pattern, local)
     return jacobian, residuals, whole / 2 - bends - jacobian.T @ jacobian
 
@@ -136,9 +145,18 @@ def _notes(candidate: Candidate, errors: Array, bound: Mask, spare: int) -> list
         return ", ".join(f"'{model.names['variable'][k]}'" for k in np.flatnonzero(which & fitted))
 
     findings = {
-        "The data do not determine {}: other values fit as well. Fix a value, or observe more.": np.isinf(errors),
-        "The data hardly determine {}: the standard error is above the value or the range.": np.isfinite(errors) & (errors > width),
+        "The data do not determine {}: other values fit as well. Fix a value, or observe more.": np.isinf(
+            errors
+        ),
+        "The data hardly determine {}: the standard error is above the value or the range.": np.isfinite(
+            errors
+        )
+        & (errors > width),
         "The fit ends with {} on a bound or on a kink, where there is no standard error.": bound,
-        "There are no more data than unknowns, so {} has no standard error without sigma=.": np.isnan(errors) & ~bound & (spare <= 0),
+        "There are no more data than unknowns, so {} has no standard error without sigma=.": np.isnan(
+            errors
+        )
+        & ~bound
+        & (spare <= 0),
     }
     return [text.format(names) for text, which in findings.items() if (names := listed(which))]

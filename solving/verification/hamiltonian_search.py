@@ -16,6 +16,7 @@ import numpy as np
 
 from ...formulations.analysis.discontinuities import Discontinuities
 from ...simulation.piecewise import Piecewise
+from ...simulation.trajectory import Trajectory
 from ...support.arrays import Array, Index, Mask, locate, midpoints
 from ...support.symbolic import evaluate
 from ...transcriptions.mesh import Mesh
@@ -50,6 +51,8 @@ _CONCAVE = 1e-6
 _UNSOLVED, _BREACH = 1e-7, 1e-9
 #: Values are tried along this many rays: both ways from the present value, and both ways from rest.
 _RAYS = 4
+#: Cells are ranked by their gain in this many grades. A finer ranking would be by noise.
+_GRADES = 99.5
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,12 @@ def check_hamiltonian(session: Session, candidate: Candidate) -> None:
     _record(candidate, _lower_minima(session, candidate))
 
 
+def changed_over_path(session: Session, candidate: Candidate) -> Trajectory | None:
+    """If the check of the Hamiltonian has failed: a path that changes over to its lower minima."""
+    found = None if candidate.check.passed else _lower_minima(session, candidate)
+    return found and _changed_over(session, candidate, found, _FIRST_SHARE, {}).guess
+
+
 def _record(candidate: Candidate, found: _Minima | None) -> None:
     if found is None:
         return
@@ -127,7 +136,9 @@ def _changed_over(
 ) -> Plan:
     """Change over where it pays most, for a `share` of the time in which it pays at all."""
     widths, path = np.diff(found.breaks), candidate.rollout.path
-    order = np.argsort(-found.gains / widths)[: np.count_nonzero(found.gains)]
+    # Cells that pay equally are taken in order of time, so that the change is in one piece.
+    rates = np.ceil(_GRADES * found.gains / widths / (found.gains / widths).max())
+    order = np.argsort(-rates, kind="stable")[: np.count_nonzero(found.gains)]
     before = np.cumsum(widths[order]) - widths[order]
     chosen = np.isin(np.arange(len(widths)), order[before < share * widths[order].sum()])
     values = np.where(chosen[:, None], found.controls, path.controls(midpoints(found.breaks)))

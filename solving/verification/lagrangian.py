@@ -72,7 +72,7 @@ class Lagrangian:
         #: Which of the integral limits are reached from above, and which from below.
         self.at_lower, self.at_upper = ((r < _REACHED * scales)[integral] for r in (below, above))
         #: What the multipliers say that the limits' unused room is worth.
-        self.unused = float(
+        self.unused = (not candidate.carried) * float(
             np.abs(multipliers[chosen]) @ np.nan_to_num(room[chosen], posinf=0).clip(0)
         )
         self._limits = np.where(above < below, len(instance.lower) + upper, lower)[chosen]

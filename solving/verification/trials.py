@@ -175,7 +175,9 @@ class Trials:
         if self._followed.any() or self._peaked:
             return False
         instance, statics = self.instance, self.policy.statics
-        sliding = len(instance.stops(statics)) > len(merge_points(instance.grid, instance.fixed_features.stops))
+        sliding = len(instance.stops(statics)) > len(
+            merge_points(instance.grid, instance.fixed_features.stops)
+        )
         return not (np.any(variation.statics) and sliding)
 
     def _together(self, policies: list[Policy], steps: Array) -> Array:

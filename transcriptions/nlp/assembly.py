@@ -153,9 +153,13 @@ class Assembly:
             k, tau = np.searchsorted(midpoints(breaks), model.jump_points), model.jump_points + HAIR
             columns = np.arange(previous.shape[1])
             bounds = np.where(columns < count, model.state_limits[columns % count], Limits.FREE)
-            starts[k] = self.variables.add(Role.STATE, columns, tau[:, None], bounds, keep=~restarts[k])
+            starts[k] = self.variables.add(
+                Role.STATE, columns, tau[:, None], bounds, keep=~restarts[k]
+            )
             rows = self.rows.add(Role.JUMP, columns, tau[:, None], Limits.ZERO, keep=~restarts[k])
-            labels = [f"the jump of '{name}'" for name in model.names["state"]] * self.dynamics.copies
+            labels = [
+                f"the jump of '{name}'" for name in model.names["state"]
+            ] * self.dynamics.copies
             term = self.term(Nodes(self.dynamics.jump, tau[:, None]), [previous[k]], labels)
             self.linear.add(rows, starts[k], 1.0)
             term.feeds.add(rows, term.outputs, -1.0)
@@ -241,13 +245,17 @@ class Assembly:
         )
         term.feeds.add(rows, outputs[:, count:], 1.0)
 
-    def constrain_state(self, states: Index, tau: float, others: Index, rows: Mask | bool = True) -> None:
+    def constrain_state(
+        self, states: Index, tau: float, others: Index, rows: Mask | bool = True
+    ) -> None:
         """Impose the path inequalities on states alone at an end of a phase that no node covers.
 
         `rows` may pick some of the path constraints.
         """
         dynamics, path = self.dynamics, self.model.path
-        keep = ~dynamics.mixed & ~self._equalities & rows & self.model.phases.imposed_at(np.array(tau))
+        keep = (
+            ~dynamics.mixed & ~self._equalities & rows & self.model.phases.imposed_at(np.array(tau))
+        )
         if keep.any():
             element = Nodes(dynamics.direct, np.array([[tau]]))
             term = self.term(element, [states[None], others[None]], dynamics.labels)
@@ -264,7 +272,9 @@ class Assembly:
         parts = [kind[[end]] for end in (0, -1) for kind in kinds]
         if len(model.instants) > 2:
             roles = zip((Role.STATE, Role.CONTROL, Role.ALGEBRAIC), kinds, strict=True)
-            inner = [self._latest(role, kind.shape[1], model.instants[1:-1]) for role, kind in roles]
+            inner = [
+                self._latest(role, kind.shape[1], model.instants[1:-1]) for role, kind in roles
+            ]
             parts.insert(len(kinds), np.hstack(inner).reshape(1, -1))
         term = self.term(Nodes(self.dynamics.ends, np.zeros((1, 0))), parts, labels)
         rows = self.rows.add(Role.BOUNDARY, np.arange(len(boundary.names)), 1.0, boundary.limits)

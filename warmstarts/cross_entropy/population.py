@@ -141,7 +141,11 @@ class Population:
             for group in self._groups:
                 result = self._walk(batch, state, group, spent, np.inf)
         inner: list[Array] = []
-        if not self._groups or not self._groups[-1].dynamic or len(self.instance.model.instants) > 2:
+        if (
+            not self._groups
+            or not self._groups[-1].dynamic
+            or len(self.instance.model.instants) > 2
+        ):
             result = self._simulate(PATH, batch, state, inner)
         final, totals = result
         terminal, violation = self._ends(batch, state, inner, final)
@@ -154,7 +158,9 @@ class Population:
 
     def _bounds_on(self, batch: Batch) -> list[Array]:
         """The controls' bounds on each piece, in a shape that broadcasts against its controls."""
-        return [side[:, None, :, None] for side in self.instance.control_bounds(midpoints(batch.breaks))]
+        return [
+            side[:, None, :, None] for side in self.instance.control_bounds(midpoints(batch.breaks))
+        ]
 
     def _simulate(
         self, kind: int, batch: Batch, state: Array, nodes: list[Array] | None = None
@@ -191,7 +197,9 @@ class Population:
             roots = evaluate(self.instance.model.derived(observer), *arguments)[0]
         return np.ascontiguousarray(np.concatenate([start, roots.T]))
 
-    def _ends(self, batch: Batch, first: Array, inner: list[Array], last: Array) -> tuple[Array, Array]:
+    def _ends(
+        self, batch: Batch, first: Array, inner: list[Array], last: Array
+    ) -> tuple[Array, Array]:
         """The terminal cost of each sample, and its violation of the conditions at instants."""
         instance, model, count = self.instance, self.instance.model, self.instance.model.x.numel()
         parts = [

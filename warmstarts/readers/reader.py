@@ -240,7 +240,9 @@ def _rollout(instance: Instance, series: Series, notes: list[str]) -> Rollout:
         ]
     )
     marks = model.timeline.marks
-    statics = np.where(marks.timing, instance.guessed, statics).clip(*marks.bounds(instance.parameters))
+    statics = np.where(marks.timing, instance.guessed, statics).clip(
+        *marks.bounds(instance.parameters)
+    )
     first = [
         series.values.get(name, [value])[0]
         for name, value in zip(states, guesses.start, strict=True)

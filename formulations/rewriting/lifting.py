@@ -1,0 +1,269 @@
+"""Restate limits on rates, and kinks in a convex position, exactly and smoothly.
+
+A control with a `max_rate` becomes a state, whose slope is a new, bounded control.
+
+`fmax(a, b)` is in a convex position if a lower value of it is never worse: it can only lower the
+cost, or leave more room in a limit. A slack variable s with s >= a and s >= b then takes its place,
+and the solver presses s down onto the larger of the two. `fabs` and `fmin` are treated likewise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ...support.arrays import Array
+from ...support.intervals import ANYTHING, Interval, enclose, has_rule
+from ...support.symbolic import evaluate, make_function, numbers_of, stack
+from ..analysis.discontinuities import KINKS, Discontinuities
+from ..analysis.graph import Graph
+from ..declarations import Constraint, Range, numbers
+from ..describe import formulas
+from ..instance import Instance
+from ..problem import Problem
+from .operations import Expressions, applied, function_of, rewritten
+
+#: Gives the values that a declared expression may take in a solve, for the scale of a slack.
+Probe = Callable[[ca.SX, bool], Array]
+
+
+def may_lift(instance: Instance) -> bool:
+    """Whether the problem has anything that could be restated. Most have not."""
+    model, structure = instance.model, instance.model.derived(Discontinuities)
+    limited = any(q.rate is not None and q.grid is None for q in model.of_kind("control"))
+    return limited or bool(structure.decided_kinks)
+
+
+class Lifting:
+    """`problem` is the restatement, with new quantities after those of the user.
+
+    `definitions` gives each slack variable as an expression of the user's symbols.
+    """
+
+    def __init__(self, instance: Instance, probe: Probe) -> None:
+        declared = instance.model.declared
+        assert isinstance(declared, Problem)
+        self._instance, self._probe, self.problem = instance, probe, declared.copied()
+        self.definitions: dict[str, ca.SX] = {}
+        self._ranges = _ranges(instance)
+        for running in (True, False):
+            self._lift_kinks(running)
+        self._lift_rates()
+        self.changed = len(self.problem.quantities) > len(declared.quantities)
+
+    def _lift_kinks(self, running: bool) -> None:
+        """Outer kinks come first, as their constraints may put the inner ones in a convex position."""
+        problem, kinks = self.problem, list[tuple[ca.SX, str, list[ca.SX]]]()
+        decisions = problem.decisions()
+
+        def extract(operation: str, operands: list[ca.SX]) -> ca.SX | None:
+            if not ca.depends_on(stack(operands), stack([decisions, *(kink[0] for kink in kinks)])):
+                return None
+            kinks.append((ca.SX.sym("kink"), operation, operands))
+            return kinks[-1][0]
+
+        def restored(expression: ca.SX) -> ca.SX:
+            for symbol, operation, operands in reversed(kinks):
+                expression = ca.substitute(expression, symbol, applied(operation, operands))
+            return expression
+
+        expressions = Expressions(problem, running)
+        expressions.store(rewritten(expressions.column, extract, KINKS), problem)
+        for symbol, operation, operands in reversed(kinks):
+            value, weight = (
+                applied(operation, operands),
+                self._weight(symbol, operation, operands, running, restored),
+            )
+            if weight is not None:
+                value = self._slack(operation, operands, restored, running, loose=weight == 0)
+            expressions = Expressions(problem, running)
+            expressions.store(ca.substitute(expressions.column, symbol, value), problem)
+
+    def _weight(
+        self,
+        symbol: ca.SX,
+        operation: str,
+        operands: list[ca.SX],
+        running: bool,
+        restored: Callable[[ca.SX], ca.SX],
+    ) -> float | None:
+        """The least force that presses a slack onto its kink; None if it may be pressed away."""
+        expressions, way = Expressions(self.problem, running), -1 if operation == "fmin" else 1
+        # A kink inside another one that stays a kink is found there, as that has been put back.
+        slopes, least = ca.jacobian(expressions.column, symbol), []
+        level = (
+            next((e for e in operands if e.is_constant()), ca.SX(0))
+            if operation != "fabs"
+            else ca.SX(0)
+        )
+        if ca.substitute(slopes, symbol, level).is_zero():
+            return None  # as in fmax(x, 0)^2, which has no kink
+        for row in slopes.sparsity().row():
+            kind, name = expressions.owners[row]
+            sense = self._sense(kind, name, restored(stack(operands)))
+            low, high = _bounds(restored(way * sense * slopes[row]), self._ranges)
+            if not sense or not low >= 0:
+                return None
+            windowed = kind == "constraint" and self.problem.constraints[name].during is not None
+            least.append(0.0 if windowed else float(low))
+        return max(least, default=None)
+
+    def _sense(self, kind: str, name: str, operands: ca.SX) -> int:
+        """1 if a lower value of an expression is never worse, -1 if a higher one, and else 0."""
+        problem = self.problem
+        assert problem.objective is not None
+        if kind in ("objective", "peak"):
+            return -1 if kind == "objective" and problem.objective.maximize else 1
+        if kind == "equation":
+            return 0
+        item = problem.budgets[name] if kind == "budget" else problem.constraints[name]
+        on_states = ca.depends_on(operands, problem.symbols("state", "algebraic", "variable"))
+        if getattr(item, "over_baseline", False) and on_states:
+            return 0
+        free = [np.isinf(numbers_of(side)).all() for side in (item.limits.lower, item.limits.upper)]
+        return 1 if free[0] else -1 if free[1] else 0
+
+    def _slack(
+        self,
+        operation: str,
+        operands: list[ca.SX],
+        restored: Callable[[ca.SX], ca.SX],
+        running: bool,
+        loose: bool,
+    ) -> ca.SX:
+        """Declare a slack with its constraints. A `loose` one may at times have no force on it."""
+        problem, way = self.problem, -1 if operation == "fmin" else 1
+        sides = [way * e for e in (operands if len(operands) == 2 else [operands[0], -operands[0]])]
+        exact = restored(ca.fmax(*sides))
+        name = problem.unused_name(formulas(restored(applied(operation, operands)))[0])
+        values = self._probe(restored(stack(sides)), running)
+        size = float(np.abs(values).max()) or 1.0
+        varying = [
+            s
+            for s in ca.symvar(exact)
+            if not ca.depends_on(s, problem.symbols("variable", "parameter"))
+        ]
+        constant = [
+            side
+            for side in sides
+            if not ca.depends_on(side, problem.decisions()) and side.is_constant()
+        ]
+        lower = constant[0] if constant else None
+        if running and varying:
+            slack = problem.hidden(
+                name, "control", lower, None, size, grid=_common_hold(problem, varying)
+            )
+        else:
+            slack = problem.hidden(name, "variable", lower, None, size)
+        self.definitions[name], self._ranges[slack.element_hash()] = (
+            exact,
+            _bounds(exact, self._ranges),
+        )
+        at = None if running and varying else "end"
+        rows = [side - slack for side in sides if side is not lower]
+        if loose:
+            # This roof is always above the kink. It keeps the solver's barrier from lifting the
+            # slack without end.
+            first, second = map(restored, sides)
+            rows.append(slack - (first + second) / 2 - ca.sqrt((first - second) ** 2 + 4 * size**2))
+        for row in rows:
+            label = problem.unused_name(name)
+            problem.constraints[label] = Constraint(
+                label, row, Range(numbers(-np.inf, 1), numbers(0, 1)), at
+            )
+        for budget in problem.budgets.values():
+            if budget.over_baseline and ca.depends_on(exact, problem.symbols("control")):
+                users = [q for q in problem.of_kind("control") if q.name not in self.definitions]
+                resting = stack(budget.baseline.get(q.name, ca.SX.zeros(q.size)) for q in users)
+                value = ca.substitute(exact, stack(q.symbol for q in users), resting)
+                if not ca.depends_on(value, problem.decisions()):
+                    problem.budgets[budget.name] = replace(
+                        budget, baseline={**budget.baseline, name: value}
+                    )
+        return way * slack
+
+    def _lift_rates(self) -> None:
+        """The control itself stays, fixed at zero, for the baselines to set: u = follows * w + u."""
+        problem = self.problem
+        limited = [q for q in problem.of_kind("control") if q.rate is not None and q.grid is None]
+        if not limited:
+            return
+        baselines = any(budget.over_baseline for budget in problem.budgets.values())
+        follows = (
+            problem.hidden(problem.unused_name("controlled"), "control", 1, 1) if baselines else 1
+        )
+        values, slopes = [], {}
+        for q in limited:
+            assert q.rate is not None and q.value is not None
+            for k, entry in enumerate(q.entries):
+                free, name = Range.unbounded(1), problem.unused_name(f"{entry}(t)")
+                ends = {"initial": free, "final": free, "start": ca.SX.sym(f"initial({name})")}
+                guess = self._probe(q.symbol[k], True)[0, 0]
+                level = problem.hidden(
+                    name, "state", q.bounds.lower[k], q.bounds.upper[k], guess, **ends
+                )
+                rate = problem.unused_name(f"the rate of {entry}")
+                slopes[name] = problem.hidden(rate, "control", q.rate.lower[k], q.rate.upper[k])
+                problem.stand_ins[entry] = name, rate
+                values.append(follows * level + q.symbol[k])
+            zero = Range(numbers(0, q.size), numbers(0, q.size))
+            problem.quantities[q.name] = replace(q, bounds=zero, rate=None, value=np.zeros(q.size))
+        expressions, old = Expressions(problem, running=True), stack(q.symbol for q in limited)
+        levels = stack(values) if baselines else ca.substitute(stack(values), old, 0)
+        expressions.store(ca.substitute(expressions.column, old, levels), problem)
+        problem.equations |= slopes
+
+
+def _common_hold(problem: Problem, symbols: list[ca.SX]) -> Array | None:
+    """The periods over which all of `symbols` are held, if there are any."""
+    held = [q for q in problem.of_kind("control") if q.grid is not None]
+    if not held or not all(ca.depends_on(s, stack(q.symbol for q in held)) for s in symbols):
+        return None
+    grids = [q.grid for q in held if q.grid is not None and ca.depends_on(stack(symbols), q.symbol)]
+    return grids[0] if all(np.array_equal(grids[0], grid) for grid in grids) else None
+
+
+def _ranges(instance: Instance) -> dict[int, Interval]:
+    """Bounds on the symbols, by their hashes. A symbol that is not here may be anything."""
+    model, declared = instance.model, instance.model.declared
+    lower, upper = instance.bounds(model.state_limits)
+    groups = [
+        (model.x, np.where(instance.nonnegative, np.maximum(lower, 0), lower), upper),
+        (model.u, *instance.bounds(model.control_limits)),
+        (model.v, *model.timeline.marks.bounds(instance.parameters)),
+        (model.p, instance.parameters, instance.parameters),
+        (model.time, [model.start], [np.inf if declared.end is None else declared.end]),
+        *((window.symbol, [0.0], [1.0]) for window in declared.windows),
+    ]
+    for q in declared.of_kind("table"):  # a table stays between the values of its rows
+        function = make_function("rows", [model.time, declared.row_time], [q.definition])
+        rows = evaluate(function, *[np.asarray(q.grid)[:, None]] * 2)[0]
+        groups.append((q.symbol, rows.min(axis=0), rows.max(axis=0)))
+    return {
+        symbol.element_hash(): (float(low), float(high))
+        for symbols, lows, highs in groups
+        for symbol, low, high in zip(
+            ca.vertsplit(symbols) if symbols.numel() else [], lows, highs, strict=True
+        )
+    }
+
+
+@np.errstate(all="ignore")
+def _bounds(expression: ca.SX, ranges: dict[int, Interval]) -> Interval:
+    """Bounds on a scalar expression, by interval arithmetic."""
+    graph = Graph(function_of(ca.densify(expression)))
+    found = [ranges.get(graph.symbols[k].element_hash(), ANYTHING) for k in range(graph.inputs)]
+    for node in range(graph.inputs, len(graph)):
+        operation = graph.operations[node]
+        if operation == "const":
+            found.append((float(graph.expression(node)),) * 2)
+        else:
+            found.append(
+                enclose(operation, *(found[k] for k in graph.operands[node]))
+                if has_rule(operation)
+                else ANYTHING
+            )
+    return found[graph.outputs[0]]

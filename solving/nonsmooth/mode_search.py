@@ -1,0 +1,196 @@
+"""Search the orders of a problem's modes for a result that holds on the model as written.
+
+Each order gives a smooth problem (see `formulations/rewriting/modes.py`). Its result may show
+another order, as when a phase vanishes or a state crosses once more, and that is solved next. If the
+orders go round in a circle, the state runs along its threshold, and is kept on one side of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...formulations.instance import Instance
+from ...formulations.rewriting.modes import Sequence, in_modes
+from ...formulations.rewriting.switches import Switches
+from ...simulation.trajectory import Trajectory
+from ...support.arrays import Array
+from ...support.errors import ProblemError
+from ...transcriptions.method import Method
+from ..backends.run import INFEASIBLE
+from ..candidate import Candidate
+from ..ordering import OrderSearch
+from ..recovery import followed
+from ..session import Session
+from ..starting import BRIEFLY, CAREFUL, Plan, first_solve, resolving_mesh
+from .across import better_across
+from .reading import MOST_EVENTS, neighbours, read_sequences
+from .restating import check_as_written, projected
+
+#: One search solves at most this many orders, and tries at most this many changes of a single mode.
+_MOST_ORDERS, _MOST_CHANGES = 16, 60
+#: The margins by which an argument is kept off its threshold, as shares of its range. The first is
+#: above the mesh's default error, and the second is tried if the simulation still crosses.
+_MARGINS = (3e-6, 3e-5)
+#: A bound is kept exactly, so its margin need only be above rounding.
+_BOUND_MARGIN = 1e-9
+#: A change of mode is kept if it gains this share of the objective, which is above a mesh's noise.
+_GAIN = 1e-5
+
+
+class ModeSearch:
+    """`base` is the problem with its switches, whose arguments have the ranges `sizes`."""
+
+    def __init__(self, session: Session, base: Instance, sizes: Array) -> None:
+        self._session, self._base, self._sizes = session, base, sizes
+        self._thresholds = base.model.derived(Switches).thresholds
+        self._exact = np.array([t.linear_in is not None for t in self._thresholds])
+        self._margin, self._changes = _MARGINS[0], 0
+        self._method: Method = session.method
+        # A polynomial through values on one side of a threshold may cross it between them.
+        if session.method.rings and any(t.steered for t in self._thresholds):
+            self._method = session.method.steadier() or session.method
+
+    def run(self, instance: Instance, path: Trajectory) -> Candidate | None:
+        """The result from `path`: one that has passed, or else the last that was checked, if any."""
+        session, sequences, seen, last = self._session, self._read(instance, path), set(), None
+        for _ in range(_MOST_ORDERS):
+            seen.add(_order(sequences))
+            solved = self._coarse(instance, path, sequences)
+            if solved is not None and self._shown(solved[0]) == _order(sequences):
+                sequences, solved = self._with_best_changes(sequences, solved)
+                candidate = followed(session, solved[1], solved[0])
+                solved = (candidate, solved[1]) if candidate.run.converged else None
+            if solved is None:
+                if all(sequence.guarded for sequence in sequences):
+                    break
+                sequences = [replace(sequence, guarded=True) for sequence in sequences]
+                continue
+            reached, rollout = projected(solved[0], self._base)
+            shown = self._read(reached, rollout.path)
+            if _order(shown) != _order(sequences):
+                if _order(shown) not in seen or all(sequence.guarded for sequence in sequences):
+                    instance, path, sequences = (
+                        reached,
+                        rollout.path,
+                        _guarded_like(shown, sequences),
+                    )
+                else:
+                    sequences = [replace(sequence, guarded=True) for sequence in sequences]
+                continue
+            last = solved[0]
+            if not last.check.passed:
+                break
+            check_as_written(session, last, self._base)
+            instance, path = reached, rollout.path
+            if not last.check.passed:
+                if self._margin == _MARGINS[-1]:
+                    break
+                self._margin = _MARGINS[all(sequence.guarded for sequence in sequences)]
+                sequences = [
+                    replace(sequence, guarded=True) for sequence in self._read(instance, path)
+                ]
+            elif (better := better_across(session, last, self._base)) is None:
+                break
+            else:
+                instance, path = better
+                sequences = self._read(instance, path)
+        return last
+
+    def _read(self, instance: Instance, path: Trajectory) -> list[Sequence]:
+        margins = self._sizes * np.where(self._exact, _BOUND_MARGIN, self._margin)
+        return read_sequences(instance, path, self._sizes, margins)
+
+    def _shown(self, candidate: Candidate) -> tuple[tuple[int, ...], ...]:
+        instance, rollout = projected(candidate, self._base)
+        return _order(self._read(instance, rollout.path))
+
+    def _coarse(
+        self, instance: Instance, path: Trajectory, sequences: list[Sequence]
+    ) -> tuple[Candidate, Plan] | None:
+        """The result in these modes on a first mesh, if it converges."""
+        session, method = self._session, self._method
+        guesses = [
+            time for sequence in sequences for time in sequence.times if isinstance(time, float)
+        ]
+        if len(guesses) > MOST_EVENTS:
+            return None
+        try:
+            with session.deadline.timing("build"):
+                restated = self._base.restated(in_modes(self._base.model, sequences))
+                restated = restated.arranged(
+                    np.append(path.statics, guesses).clip(
+                        *restated.model.timeline.marks.bounds(restated.parameters)
+                    )
+                )
+                session.enter(restated)
+                statics = np.where(
+                    restated.model.timeline.marks.timing,
+                    restated.guessed,
+                    np.append(path.statics, guesses),
+                )
+                clock = instance.clock(path.statics)
+                guess = replace(
+                    path.retimed(clock.knots, clock.shares), statics=statics, prices=None
+                )
+            mesh = resolving_mesh(session, method, guess, method.first_mesh(restated))
+        except ProblemError:  # a mode lies outside the bounds
+            return None
+        for options in (BRIEFLY, CAREFUL):
+            plan = Plan(
+                f"switches as {len(guesses)} event(s)", method, guess, mesh, options=options
+            )
+            candidate = OrderSearch(session, plan).improved(
+                first_solve(session, plan), refined=False
+            )
+            if candidate.run.converged or candidate.diverged or candidate.run.status == INFEASIBLE:
+                break
+            session.enter(restated)
+        return (
+            (candidate, replace(plan, options={}))
+            if candidate.run.converged and not candidate.diverged
+            else None
+        )
+
+    def _with_best_changes(
+        self, sequences: list[Sequence], solved: tuple[Candidate, Plan]
+    ) -> tuple[list[Sequence], tuple[Candidate, Plan]]:
+        """Change the modes of held controls and static variables one at a time, while that gains.
+
+        No small step leads from one of these modes to the next, so the solver cannot compare them.
+        """
+        improving = True
+        while improving:
+            improving, best = False, solved[0]
+            instance, rollout = projected(best, self._base)
+            current = _guarded_like(self._read(instance, rollout.path), sequences)
+            for changed in self._changed(instance, current):
+                self._changes += 1
+                if self._changes > _MOST_CHANGES:
+                    break
+                trial = self._coarse(instance, rollout.path, changed)
+                if (
+                    trial
+                    and best.objective - trial[0].objective > _GAIN * best.scales.objective
+                    and self._shown(trial[0]) == _order(changed)
+                ):
+                    sequences, solved, improving = changed, trial, True
+                    break
+        self._session.enter(solved[0].nlp.instance, solved[0].guesses)
+        return sequences, solved
+
+    def _changed(self, instance: Instance, sequences: list[Sequence]) -> Iterator[list[Sequence]]:
+        for k, (threshold, sequence) in enumerate(zip(self._thresholds, sequences, strict=True)):
+            if not (threshold.steered or threshold.continuous):
+                for other in neighbours(instance, threshold, sequence):
+                    yield [*sequences[:k], other, *sequences[k + 1 :]]
+
+
+def _order(sequences: list[Sequence]) -> tuple[tuple[int, ...], ...]:
+    return tuple(sequence.modes for sequence in sequences)
+
+
+def _guarded_like(sequences: list[Sequence], others: list[Sequence]) -> list[Sequence]:
+    return [replace(new, guarded=old.guarded) for new, old in zip(sequences, others, strict=True)]
