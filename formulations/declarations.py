@@ -242,9 +242,8 @@ class Declaration:
     peaks: dict[str, ca.SX]
     #: Pairs of times that keep their order. Only a restatement of a problem has any.
     ordered: list[tuple[ca.SX, ca.SX]]
-    #: In a restatement, for each control with a limit on its rate: the names of the state that
-    #: stands in for it, and of that state's slope.
-    stand_ins: dict[str, tuple[str, str]]
+    #: In a restatement: the expressions that stand in for some of the user's controls, by name.
+    stand_ins: dict[str, ca.SX]
 
     def copied(self: D) -> D:
         """A copy with the same symbols, to which more can be declared."""

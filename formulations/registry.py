@@ -105,8 +105,12 @@ class Registry(Declaration):
             found = self._known.get(element.element_hash())
             if found != kind:
                 raise ProblemError(
-                    f"{method}() takes one of this problem's {kind} symbols first, not "
-                    + (f"the {found} '{element}'." if found else f"'{element}'.")
+                    f"{method}() takes one of this problem's {kind} symbols first, not '{element}'"
+                    + (
+                        f", which is a {found}."
+                        if found in ("control", "variable", "parameter")
+                        else "."
+                    )
                 )
             names.append(self._owner[element.element_hash()])
         return names

@@ -48,6 +48,8 @@ class Candidate:
     tested: bool = False
     #: Whether its vectors were carried over from a restatement, and so hold only roughly here.
     carried: bool = False
+    #: What to warn of, beyond what its path shows.
+    notes: list[str] = field(default_factory=list)
     #: A jump on its path whose time a decision sets.
     jump: Jump | None = None
     #: The weights of the Lagrangian by which it was tested.

@@ -131,7 +131,7 @@ def _optimality(instance: Instance, candidate: Candidate) -> Piecewise:
 
 def _warnings(session: Session, candidate: Candidate) -> list[str]:
     instance, path, found = session.instance, candidate.rollout.path, candidate.estimate
-    names, notes = instance.model.names["control"], []
+    names, notes = instance.model.names["control"], list(candidate.notes)
 
     def stretch(*span: float) -> str:
         start, end = instance.clock(path.statics)(span)

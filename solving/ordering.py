@@ -55,15 +55,21 @@ class OrderSearch:
     """The search from one start. It is `finished` if no swap is left untried."""
 
     def __init__(self, session: Session, plan: Plan) -> None:
-        self._session, self._options = session, plan.options
+        self._session, self._plan, self._options = session, plan, plan.options
         self._solves, self.finished = 0, True
+        #: The orders that have been solved, on any mesh.
+        self._seen: set[bytes] = set()
+
+    def first(self) -> Candidate:
+        """The result of the start on its first mesh, in the best order that it leads to."""
+        return self.improved(first_solve(self._session, self._plan), refined=False)
 
     def improved(self, candidate: Candidate, refined: bool) -> Candidate:
         """A better result in another order, not yet refined; or `candidate` if there is none."""
         if not candidate.nlp.instance.model.timeline.marks.moving.any():
             return candidate
-        self._refined, self._seen = refined, {_order(candidate.nlp.instance)}
-        self.finished, step, stuck = True, 0.0, False
+        self._seen.add(_order(candidate.nlp.instance))
+        self._refined, step, stuck = refined, 0.0, False
         if candidate.run.status == INFEASIBLE:
             candidate = self._feasible(candidate)
         while not stuck and candidate.run.converged and not candidate.diverged:
@@ -118,12 +124,16 @@ class OrderSearch:
         """Solve again on a new timeline while some phase has outgrown its share of the mesh."""
         while self._solves < _MOST_SOLVES and candidate.run.converged and _is_stretched(candidate):
             old, statics = candidate.nlp.instance, _statics(candidate)
+            # Functions of time have been searched only so far beyond the old final time.
+            blind = old.has_features_in_time and old.duration(
+                statics
+            ) > LONGEST_STRETCH * old.duration(old.guessed)
             blend = np.where(
                 old.model.timeline.marks.timing, statics + _KEPT * (old.guessed - statics), statics
             )
-            trial = self._solved(candidate, blend, True, "a mesh that suits the phases")
+            trial = self._solved(candidate, blend, blind, "a mesh that suits the phases")
             if trial is None or not trial.run.converged or trial.diverged:
-                self.finished = False
+                self.finished &= not blind
                 break
             candidate = trial
         return candidate
@@ -141,10 +151,15 @@ class OrderSearch:
                 self._seen.add(_order(instance))
                 session.enter(instance)
                 guess, mesh = _carried(last, instance)
-            if not self._refined:
-                mesh = resolving_mesh(session, last.method, guess, last.method.first_mesh(instance))
-            elif session.method.intervals is not None:
-                mesh = last.method.first_mesh(instance)
+            first = last.method.first_mesh(instance)
+            if session.method.intervals is not None:
+                mesh = first
+            elif reason or self._refined:
+                mesh = mesh.split(
+                    np.ceil(mesh.widths * last.method.coarse - _CLOSED).astype(np.intp).clip(1)
+                )
+            else:
+                mesh = resolving_mesh(session, last.method, guess, first)
         except ProblemError:  # in this order, the limits of two phases contradict each other
             return None
         for options in (self._options, CAREFUL)[: 1 + needed]:

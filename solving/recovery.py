@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..formulations.analysis.discontinuities import Discontinuities
+from ..formulations.instance import Instance
 from ..simulation.result import Result
 from ..simulation.trajectory import Trajectory
 from ..support.arrays import merge_points, spread
@@ -26,7 +27,7 @@ from .ordering import OrderSearch
 from .refinement.adaptive import refine
 from .session import Session
 from .solution import Solution
-from .starting import BRIEFLY, CAREFUL, Plan, first_solve, resolving_mesh, too_stiff
+from .starting import BRIEFLY, CAREFUL, Plan, resolving_mesh, too_stiff
 from .verification.optimality import confirmed
 from .verification.pontryagin import enters_linearly
 
@@ -60,7 +61,8 @@ def search(session: Session, warm_start: Result | None, most: int | None = None)
     home = session.instance, session.guesses
 
     def settles(plan: Plan) -> bool:
-        results.append(followed(session, plan))
+        orders = OrderSearch(session, plan)
+        results.append(followed(session, plan, orders, orders.first()))
         if not results[-1].tested:
             session.enter(*home)
             return False
@@ -95,13 +97,8 @@ def search(session: Session, warm_start: Result | None, most: int | None = None)
     return min(results, key=_remoteness)
 
 
-def followed(session: Session, plan: Plan, first: Candidate | None = None) -> Candidate:
-    """The result of one start: in the best order of its events, refined, and tested.
-
-    `first` is its result on the first mesh, if that is known.
-    """
-    orders = OrderSearch(session, plan)
-    candidate = first or orders.improved(first_solve(session, plan), refined=False)
+def followed(session: Session, plan: Plan, orders: OrderSearch, candidate: Candidate) -> Candidate:
+    """Refine and test the first result of a start, and go on from any better order of its events."""
     while True:
         candidate = refine(session, candidate, plan.options)
         if not candidate.check.passed:
@@ -202,12 +199,19 @@ def _inconsistent(session: Session, guess: Trajectory) -> bool:
         return not np.abs(drift[:, : instance.model.x.numel()]).sum(axis=0).max() < _INCONSISTENT
 
 
+def first_method(method: Method, instance: Instance) -> Method:
+    """`method`, or a steadier variant if some control enters the Hamiltonian linearly.
+
+    Such controls are bang-bang or singular, and polynomials of high degree ring on both.
+    """
+    linear = method.intervals is None and method.rings and instance.model.derived(enters_linearly)
+    return (method.steadier() or method) if linear else method
+
+
 def _plans(session: Session, warm_start: Result | None) -> Iterator[Plan]:
     instance, guesses, method = session.instance, session.guesses, session.method
     adaptive = method.intervals is None
-    # Such controls are bang-bang or singular, and polynomials of high degree ring on both.
-    if adaptive and method.rings and instance.model.derived(enters_linearly):
-        method = method.steadier() or method
+    method = first_method(method, instance)
 
     def plan(reason: str, guess: Trajectory, options: Any = None, parts: int = 1) -> Plan:
         mesh = resolving_mesh(

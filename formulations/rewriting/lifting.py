@@ -48,6 +48,8 @@ class Lifting:
         assert isinstance(declared, Problem)
         self._instance, self._probe, self.problem = instance, probe, declared.copied()
         self.definitions: dict[str, ca.SX] = {}
+        #: For each control with a `max_rate`: the names of its state and of that state's slope.
+        self.rates: dict[str, tuple[str, str]] = {}
         self._ranges = _ranges(instance)
         for running in (True, False):
             self._lift_kinks(running)
@@ -207,7 +209,7 @@ class Lifting:
                 )
                 rate = problem.unused_name(f"the rate of {entry}")
                 slopes[name] = problem.hidden(rate, "control", q.rate.lower[k], q.rate.upper[k])
-                problem.stand_ins[entry] = name, rate
+                problem.stand_ins[entry], self.rates[entry] = level, (name, rate)
                 values.append(follows * level + q.symbol[k])
             zero = Range(numbers(0, q.size), numbers(0, q.size))
             problem.quantities[q.name] = replace(q, bounds=zero, rate=None, value=np.zeros(q.size))

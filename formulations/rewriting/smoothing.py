@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ..analysis.discontinuities import KINKS
 from ..model import Model
 from ..problem import Problem
 from .switches import Switches, argument_of, in_mode
@@ -16,9 +17,9 @@ _SHIFT = 2
 
 
 def smoothed(model: Model) -> Problem:
-    """The problem with each mode as tanh(g / width). The widths are its last parameter.
+    """The problem with sign(g) as tanh(g / width), and |g| as sqrt(g^2 + width^2).
 
-    Stairs are a straight line at a width of 1, and get flatter treads as it falls.
+    The widths are its last parameter. Stairs are a straight line at a width of 1, and get flatter treads as it falls.
     """
     problem, switches = model.declared.copied(), model.derived(Switches)
     assert isinstance(problem, Problem)
@@ -35,10 +36,12 @@ def smoothed(model: Model) -> Problem:
             not threshold.continuous
         )
         ratio = argument / widths[k] + _SHIFT * side * sign
-        kink = operation in ("fabs", "fmin", "fmax")
-        return in_mode(
-            operation, operands, ratio / ca.sqrt(1 + ratio**2) if kink else ca.tanh(ratio)
-        )
+        if operation not in KINKS:
+            return in_mode(operation, operands, ca.tanh(ratio))
+        magnitude = ca.sqrt(argument**2 + widths[k] ** 2)
+        if operation == "fabs":
+            return magnitude
+        return (operands[0] + operands[1] + (magnitude if operation == "fmax" else -magnitude)) / 2
 
     switches.replaced(problem, replacement, blended=True)
     return problem

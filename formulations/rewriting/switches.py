@@ -79,7 +79,7 @@ def argument_of(operation: str, operands: list[ca.SX]) -> ca.SX:
 
 
 def in_mode(operation: str, operands: list[ca.SX], mode: ca.SX | int) -> ca.SX:
-    """A switch's value in a mode of its own argument. A fraction blends the modes beside it."""
+    """A switch's value in a mode of its own argument. For a jump, a fraction blends two modes."""
     if operation in ("fmod", "remainder"):
         return operands[0] - operands[1] * (mode + (mode < 0) * (operation == "fmod"))
     if operation in ("floor", "ceil", "sign"):
@@ -87,10 +87,7 @@ def in_mode(operation: str, operands: list[ca.SX], mode: ca.SX | int) -> ca.SX:
     if operation == "fabs":
         return mode * operands[0]
     if operation in KINKS:
-        half = (operands[0] - operands[1]) / 2
-        if isinstance(mode, int):
-            return operands[(mode > 0) == (operation == "fmin")]
-        return operands[1] + half + mode * half * (1 if operation == "fmax" else -1)
+        return operands[(mode > 0) == (operation == "fmin")]
     if isinstance(mode, int):
         return ca.SX(_constant(operation, mode))
     return (

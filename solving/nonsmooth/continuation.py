@@ -13,7 +13,7 @@ from ...simulation.trajectory import Trajectory
 from ...support.arrays import Array
 from ..ordering import OrderSearch
 from ..session import Session
-from ..starting import BRIEFLY, Plan, first_solve
+from ..starting import BRIEFLY, Plan
 from .restating import projected
 
 #: The widths of the switches, as shares of their arguments' ranges. The first lets the solver see a
@@ -44,7 +44,7 @@ def smoothed_start(
             mesh,
             options=_ROUGHLY,
         )
-        candidate = OrderSearch(session, plan).improved(first_solve(session, plan), refined=False)
+        candidate = OrderSearch(session, plan).first()
         if candidate.diverged or (found and not candidate.run.converged):
             break
         if candidate.run.converged:

@@ -8,7 +8,7 @@ orders go round in a circle, the state runs along its threshold, and is kept on 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,13 +18,12 @@ from ...formulations.rewriting.switches import Switches
 from ...simulation.trajectory import Trajectory
 from ...support.arrays import Array
 from ...support.errors import ProblemError
-from ...transcriptions.method import Method
 from ..backends.run import INFEASIBLE
 from ..candidate import Candidate
 from ..ordering import OrderSearch
-from ..recovery import followed
+from ..recovery import first_method, followed
 from ..session import Session
-from ..starting import BRIEFLY, CAREFUL, Plan, first_solve, resolving_mesh
+from ..starting import BRIEFLY, CAREFUL, Plan, resolving_mesh
 from .across import better_across
 from .reading import MOST_EVENTS, neighbours, read_sequences
 from .restating import check_as_written, projected
@@ -40,6 +39,15 @@ _BOUND_MARGIN = 1e-9
 _GAIN = 1e-5
 
 
+@dataclass(frozen=True)
+class _Solved:
+    """A result in one order of modes, with its start and its search for the order of the events."""
+
+    candidate: Candidate
+    plan: Plan
+    orders: OrderSearch
+
+
 class ModeSearch:
     """`base` is the problem with its switches, whose arguments have the ranges `sizes`."""
 
@@ -48,10 +56,10 @@ class ModeSearch:
         self._thresholds = base.model.derived(Switches).thresholds
         self._exact = np.array([t.linear_in is not None for t in self._thresholds])
         self._margin, self._changes = _MARGINS[0], 0
-        self._method: Method = session.method
+        self._method = first_method(session.method, base)
         # A polynomial through values on one side of a threshold may cross it between them.
-        if session.method.rings and any(t.steered for t in self._thresholds):
-            self._method = session.method.steadier() or session.method
+        if self._method.rings and any(t.steered for t in self._thresholds):
+            self._method = self._method.steadier() or self._method
 
     def run(self, instance: Instance, path: Trajectory) -> Candidate | None:
         """The result from `path`: one that has passed, or else the last that was checked, if any."""
@@ -59,16 +67,16 @@ class ModeSearch:
         for _ in range(_MOST_ORDERS):
             seen.add(_order(sequences))
             solved = self._coarse(instance, path, sequences)
-            if solved is not None and self._shown(solved[0]) == _order(sequences):
+            if solved is not None and self._shown(solved.candidate) == _order(sequences):
                 sequences, solved = self._with_best_changes(sequences, solved)
-                candidate = followed(session, solved[1], solved[0])
-                solved = (candidate, solved[1]) if candidate.run.converged else None
+                candidate = followed(session, solved.plan, solved.orders, solved.candidate)
+                solved = replace(solved, candidate=candidate) if candidate.run.converged else None
             if solved is None:
                 if all(sequence.guarded for sequence in sequences):
                     break
                 sequences = [replace(sequence, guarded=True) for sequence in sequences]
                 continue
-            reached, rollout = projected(solved[0], self._base)
+            reached, rollout = projected(solved.candidate, self._base)
             shown = self._read(reached, rollout.path)
             if _order(shown) != _order(sequences):
                 if _order(shown) not in seen or all(sequence.guarded for sequence in sequences):
@@ -80,7 +88,7 @@ class ModeSearch:
                 else:
                     sequences = [replace(sequence, guarded=True) for sequence in sequences]
                 continue
-            last = solved[0]
+            last = solved.candidate
             if not last.check.passed:
                 break
             check_as_written(session, last, self._base)
@@ -109,7 +117,7 @@ class ModeSearch:
 
     def _coarse(
         self, instance: Instance, path: Trajectory, sequences: list[Sequence]
-    ) -> tuple[Candidate, Plan] | None:
+    ) -> _Solved | None:
         """The result in these modes on a first mesh, if it converges."""
         session, method = self._session, self._method
         guesses = [
@@ -142,28 +150,27 @@ class ModeSearch:
             plan = Plan(
                 f"switches as {len(guesses)} event(s)", method, guess, mesh, options=options
             )
-            candidate = OrderSearch(session, plan).improved(
-                first_solve(session, plan), refined=False
-            )
+            orders = OrderSearch(session, plan)
+            candidate = orders.first()
             if candidate.run.converged or candidate.diverged or candidate.run.status == INFEASIBLE:
                 break
             session.enter(restated)
         return (
-            (candidate, replace(plan, options={}))
+            _Solved(candidate, replace(plan, options={}), orders)
             if candidate.run.converged and not candidate.diverged
             else None
         )
 
     def _with_best_changes(
-        self, sequences: list[Sequence], solved: tuple[Candidate, Plan]
-    ) -> tuple[list[Sequence], tuple[Candidate, Plan]]:
+        self, sequences: list[Sequence], solved: _Solved
+    ) -> tuple[list[Sequence], _Solved]:
         """Change the modes of held controls and static variables one at a time, while that gains.
 
         No small step leads from one of these modes to the next, so the solver cannot compare them.
         """
         improving = True
         while improving:
-            improving, best = False, solved[0]
+            improving, best = False, solved.candidate
             instance, rollout = projected(best, self._base)
             current = _guarded_like(self._read(instance, rollout.path), sequences)
             for changed in self._changed(instance, current):
@@ -173,12 +180,12 @@ class ModeSearch:
                 trial = self._coarse(instance, rollout.path, changed)
                 if (
                     trial
-                    and best.objective - trial[0].objective > _GAIN * best.scales.objective
-                    and self._shown(trial[0]) == _order(changed)
+                    and best.objective - trial.candidate.objective > _GAIN * best.scales.objective
+                    and self._shown(trial.candidate) == _order(changed)
                 ):
                     sequences, solved, improving = changed, trial, True
                     break
-        self._session.enter(solved[0].nlp.instance, solved[0].guesses)
+        self._session.enter(solved.candidate.nlp.instance, solved.candidate.guesses)
         return sequences, solved
 
     def _changed(self, instance: Instance, sequences: list[Sequence]) -> Iterator[list[Sequence]]:

@@ -20,8 +20,9 @@ from .restating import along
 #: it about that far from a bound that hardly binds.
 _ON_THRESHOLD = 1e-5
 #: A state this near its threshold has not left its last mode.
-_NOISE = 1e-8
-#: A mode that lasts less than this share of the horizon is left out.
+_NOISE = 1e-7
+#: A mode that lasts less than this share of the horizon is left out. A state's is kept, however
+#: brief, as long as the state is clearly on that side.
 _BRIEF = 1e-5
 #: Every node of the NLP depends on every event, so orders with more events than this are not solved.
 MOST_EVENTS = 60
@@ -41,7 +42,10 @@ def read_sequences(
             along(instance, path, threshold.argument, tau if threshold.running else None)[..., 0]
         )
         modes = _modes(threshold, np.atleast_1d(values), size, margin)
-        order, times = _lasting(*_changes(threshold, tau, np.atleast_1d(values), modes))
+        order, times = _lasting(
+            *_changes(threshold, tau, np.atleast_1d(values), modes),
+            _BRIEF * (threshold.stairs or not threshold.continuous),
+        )
         when = (_time(instance, path, threshold, time, size) for time in times)
         found.append(Sequence(tuple(order), tuple(when), margin, not threshold.continuous))
     return found
@@ -86,9 +90,9 @@ def _changes(
     return order, times
 
 
-def _lasting(order: list[int], times: list[float]) -> tuple[list[int], list[float]]:
+def _lasting(order: list[int], times: list[float], brief: float) -> tuple[list[int], list[float]]:
     starts, lengths = [0.0, *times], np.diff([0.0, *times, 1.0])
-    kept = [k for k in range(len(order)) if lengths[k] >= min(_BRIEF, lengths.max())]
+    kept = [k for k in range(len(order)) if lengths[k] >= min(brief, lengths.max())]
     kept = [
         k
         for k, before in zip(kept, [None, *kept], strict=False)

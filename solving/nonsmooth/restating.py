@@ -85,7 +85,7 @@ def lifted_start(
             instance, path, expression, tau if running else None
         )[..., 0]
     durations = np.diff(instance.clock(path.statics)(breaks))[:, None]
-    for entry, (state, rate) in lifting.problem.stand_ins.items():
+    for entry, (state, rate) in lifting.rates.items():
         columns[state], columns[entry] = columns[entry], np.zeros(tau.shape)
         columns[rate] = np.broadcast_to(
             (columns[state][:, -1:] - columns[state][:, :1]) / durations, tau.shape
@@ -141,16 +141,21 @@ def projected(candidate: Candidate, target: Instance) -> tuple[Instance, Rollout
         np.arange(path.states.columns).reshape(-1, model.x.numel())[:, : own.x.numel()].ravel()
     )
     controls = without_slivers(path.controls, model.grid, clock).select(slice(own.u.numel()))
-    if model.x.numel() > own.x.numel():
+    replaced = {
+        n: e
+        for n, e in model.declared.stand_ins.items()
+        if n in own.names["control"] and n not in own.declared.stand_ins
+    }
+    if replaced:
         breaks = path.states.breaks
-        degree = max(controls.degree, path.states.degree)
-        coefficients = np.pad(
-            controls.on(breaks).coefficients, ((0, 0), (0, degree - controls.degree), (0, 0))
+        values = Piecewise(controls.breaks, controls.coefficients)(spread(breaks, SAMPLES))
+        which = [own.names["control"].index(name) for name in replaced]
+        values[..., which] = along(
+            instance, path, stack(replaced.values()), spread(breaks, SAMPLES)
         )
-        for entry, (state, _) in model.declared.stand_ins.items():
-            level = path.states.coefficients[..., model.names["state"].index(state)]
-            coefficients[:, : level.shape[1], own.names["control"].index(entry)] = level
-        controls = Piecewise(breaks, coefficients, *target.bounds(target.model.control_limits))
+        controls = Piecewise.through(breaks, SAMPLES, values).clipped(
+            *target.bounds(own.control_limits)
+        )
     assert path.costates is not None and path.prices is not None
     prices = np.resize(path.prices, sum(len(account.limits) for account in target.model.accounts))
     shorter = Trajectory(

@@ -16,20 +16,49 @@ from ...simulation.trajectory import Trajectory
 from ...support.arrays import Array
 from ...transcriptions.scaling.scales import first_positive
 from ..candidate import Candidate
-from ..recovery import first_guess, search
+from ..first_statics import at_first_guess
+from ..ordering import OrderSearch
+from ..recovery import first_guess, first_method, followed, search
+from ..refinement.impulses import Impulsive
 from ..session import Session
+from ..starting import Plan, resolving_mesh
 from .continuation import smoothed_start
 from .mode_search import ModeSearch
-from .restating import check_as_written, lifted_start, probed
+from .pulsed import judge_pulses, pulsed
+from .restating import check_as_written, lifted_start, probed, projected
 
 
 def best_result(session: Session, warm_start: Result | None) -> Candidate:
     """A result of the session's problem, or of a restatement of it, which has been checked on both."""
     written, warm_start = session.instance, enter_lifted(session, warm_start)
-    base = session.instance
-    candidate = _with_switches(session, warm_start)
-    if base is not written and candidate.check.passed:
+    base, home = session.instance, session.guesses
+    try:
+        session.allows_pulses = True
+        candidate = _with_switches(session, warm_start)
+    except Impulsive as found:
+        session.allows_pulses = False
+        candidate = _with_pulses(session, base, found)
+        if not candidate.check.passed:
+            session.enter(base, home)
+            candidate = _with_switches(session, warm_start)
+    if (
+        candidate.nlp.instance.written is not None
+        and candidate.check.passed
+        and base is not written
+    ):
         check_as_written(session, candidate, written)
+    return candidate
+
+
+def _with_pulses(session: Session, base: Instance, found: Impulsive) -> Candidate:
+    controls = found.controls[: base.model.u.numel()]
+    with session.deadline.timing("build"):
+        instance, start = pulsed(*projected(found.candidate, base), controls)
+        session.enter(at_first_guess(instance, start))
+    candidate = _with_switches(session, start)
+    if candidate.check.passed:
+        judge_pulses(candidate, base, controls)
+        check_as_written(session, candidate, base)
     return candidate
 
 
@@ -60,17 +89,23 @@ def _with_switches(session: Session, warm_start: Result | None) -> Candidate:
         or not base.model.derived(Switches).thresholds
     ):
         return search(session, warm_start)
+    kinks_only, failed = not structure.decided_jumps, []
     # The solver often takes a kink in its stride, as the rates are continuous there.
-    if (
-        not structure.decided_jumps
-        and (direct := search(session, warm_start, most=1 + (warm_start is not None))).check.passed
-    ):
+    if kinks_only and (direct := search(session, warm_start, most=1)).check.passed:
         return direct
     session.enter(base, home)
     guess = first_guess(session)
-    sizes, failed = _ranges(session, guess), []
-    for start in _starts(session, base, guess, sizes, warm_start and home.adopted(warm_start)):
-        found = ModeSearch(session, base, sizes).run(*start)
+    sizes = _ranges(session, guess)
+    for instance, path in _starts(
+        session, base, guess, sizes, warm_start and home.adopted(warm_start)
+    ):
+        if (
+            kinks_only
+            and instance is not base
+            and (direct := _from_path(session, instance, path)).check.passed
+        ):
+            return direct
+        found = ModeSearch(session, base, sizes).run(instance, path)
         if found is not None and found.check.passed:
             return found
         failed += [found] * (found is not None)
@@ -78,6 +113,16 @@ def _with_switches(session: Session, warm_start: Result | None) -> Candidate:
     session.doubt = ""
     direct = search(session, warm_start)
     return direct if direct.run.converged or not failed else failed[0]
+
+
+def _from_path(session: Session, instance: Instance, path: Trajectory) -> Candidate:
+    """The result of the problem as it stands, from the path of its smoothed form."""
+    session.enter(instance.arranged(path.statics))
+    method = first_method(session.method, session.instance)
+    mesh = resolving_mesh(session, method, path, method.first_mesh(session.instance))
+    plan = Plan("from the smoothed result", method, path, mesh)
+    orders = OrderSearch(session, plan)
+    return followed(session, plan, orders, orders.first())
 
 
 def _starts(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..candidate import Candidate
 from ..session import Session
 from ..starting import BRIEFLY, Plan, first_solve
 from ..verification.check import LIMIT, check
+from .impulses import raise_if_impulsive
 from .junctions import junctions, sharpening
 
 #: Each round reduces an error several times over, so a result that needs more is not converging.
@@ -52,6 +54,9 @@ _CHECKED_FROM = 7
 _MOST_TIGHTENING, _TIGHTEST = 0.01, 1e-4
 #: Each sharpening moves the switches a little, so it is done at most this often.
 _MOST_SHARPENINGS = 4
+#: If a finer mesh does not converge, a result that passes its check is kept if its objective is
+#: within this many times the tolerance.
+_NEARLY = 50
 
 
 def solve_and_refine(session: Session, plan: Plan) -> Candidate:
@@ -123,9 +128,17 @@ def _badly_scaled(session: Session, candidate: Candidate) -> bool:
 
 
 def _advance(
-    session: Session, last: Candidate, mesh: Mesh, reason: str, options: Mapping[str, Any]
+    session: Session,
+    last: Candidate,
+    mesh: Mesh,
+    reason: str,
+    options: Mapping[str, Any],
+    good_enough: Callable[[], bool] = lambda: False,
 ) -> Candidate:
-    """Solve on `mesh`, starting from the last result; if that fails, from its controls alone."""
+    """Solve on `mesh`, starting from the last result; if that fails, from its controls alone.
+
+    That second try may end at another optimum, so it is left out if the last is `good_enough`.
+    """
     path = last.rollout.path
     nlp = session.build(last.method, mesh, path, rough=False)
     with session.deadline.timing("build"):
@@ -133,7 +146,7 @@ def _advance(
     candidate = session.solve(
         last.method, nlp, start, reason, {**BRIEFLY, **options}, refining=True
     )
-    if candidate.run.converged:
+    if candidate.run.converged or good_enough():
         return candidate
     with session.deadline.timing("build"):
         path = session.guesses.resimulated(path, mesh.points)
@@ -189,8 +202,17 @@ class _Refinement:
                 break
             previous, candidate = (
                 candidate,
-                _advance(session, candidate, mesh, "refined mesh", self._options),
+                _advance(
+                    session,
+                    candidate,
+                    mesh,
+                    "refined mesh",
+                    self._options,
+                    partial(self._is_good_enough, candidate, gap),
+                ),
             )
+            if session.allows_pulses:
+                raise_if_impulsive(previous, candidate)
             if not optimal:
                 self._moved = (
                     abs(candidate.objective - previous.objective) / previous.scales.objective
@@ -210,6 +232,13 @@ class _Refinement:
             self._stalls += candidate.error > self._best.error / 2
         if candidate.check.passed and (self._best is None or candidate.error < self._best.error):
             self._best = candidate
+
+    def _is_good_enough(self, candidate: Candidate, gap: float) -> bool:
+        if gap > _NEARLY * self._tolerance:
+            return False
+        if not candidate.check.errors:
+            self._verify(candidate, gap, accurate=False)
+        return candidate.check.passed
 
     def _add_drift(self, candidate: Candidate, objectives: list[float]) -> None:
         """An objective that was still moving when refinement ended may move as much again."""

@@ -11,8 +11,10 @@ import numpy as np
 from ...formulations.limits import Limits
 from ...formulations.model import Model
 from ...support.arrays import HAIR, Array, Index, Mask, locate, midpoints, spread
+from ...support.polynomials import gauss
 from .dynamics import Dynamics
 from .elements import Element, Nodes
+from .segments import on_line
 
 
 class Role(IntEnum):
@@ -126,6 +128,8 @@ class Assembly:
         self.variables, self.rows = IndexAllocator(), IndexAllocator()
         self.linear = Triplets()
         self.terms: list[Term] = []
+        #: The path constraints that `lines` has imposed already.
+        self._on_lines: Mask = np.zeros(len(model.path.names), dtype=bool)
         self.rows.add(Role.OBJECTIVE, 0, np.zeros(1), Limits.FREE)
         self.statics = self.variables.add(
             Role.STATIC, np.arange(model.v.numel()), 0.0, model.static_limits
@@ -185,7 +189,30 @@ class Assembly:
         """Control variables at both ends of each interval; one for both if `degree` is 0."""
         tau = spread(points, np.array([0.0, 1.0] if degree else [0.5, 0.5])).ravel()
         shared = (np.arange(len(tau)) % 2 == 1) & (degree == 0)
-        return self.controls(tau, shared).reshape(len(points) - 1, 2, self.model.u.numel())
+        ends = self.controls(tau, shared).reshape(len(points) - 1, 2, self.model.u.numel())
+        if degree and self.dynamics.curved_equalities.any():
+            self._curve_lines(points, ends)
+        return ends
+
+    def _curve_lines(self, points: Array, ends: Index) -> None:
+        """Impose equalities such as |u| = 1, which no straight line can keep, at its Gauss points.
+
+        A line that met one at its ends would lie to one side of it, and lose a second-order share of
+        the objective. Through the Gauss points, its errors cancel.
+        """
+        dynamics, path, unit = self.dynamics, self.model.path, gauss(2)[0]
+        tau, through = spread(points, unit).ravel(), np.tile(unit, len(ends))
+        element = Nodes(self.model.derived(on_line), np.column_stack([tau, through]))
+        labels = dynamics.labels[dynamics.path]
+        term = self.term(
+            element, [np.repeat(ends.reshape(len(ends), -1), len(unit), axis=0)], labels
+        )
+        self._on_lines = dynamics.curved_equalities
+        keep = self._on_lines & self.model.phases.imposed_at(tau)
+        rows = self.rows.add(
+            Role.PATH, np.arange(len(labels)), tau[:, None], path.limits, keep=keep
+        )
+        term.feeds.add(rows, term.outputs, 1.0)
 
     def algebraics(self, tau: Array) -> Index:
         """Variables at times `tau` for the algebraic states that could not be eliminated."""
@@ -239,7 +266,7 @@ class Assembly:
         changed = np.column_stack([changed, np.ones(len(tau), dtype=bool)])
         keep = (changed @ uses.T) & (equalities[:, None] | ~self._equalities)
         keep[0] = equalities[0] | ~self._equalities
-        keep &= self.model.phases.imposed_at(tau)
+        keep &= self.model.phases.imposed_at(tau) & ~self._on_lines
         rows = self.rows.add(
             Role.PATH, np.arange(len(path.names)), tau[:, None], path.limits, keep=keep
         )

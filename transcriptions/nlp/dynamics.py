@@ -112,6 +112,17 @@ class Dynamics:
         """The path constraints that a control can move at once."""
         return np.asarray(self.path_uses[:, self.controls.start : self.algebraics.stop].any(axis=1))
 
+    @cached_property
+    def curved_equalities(self) -> Mask:
+        """The nonlinear equalities on controls that are not held, with no state in them."""
+        model, uses = self.model, self.path_uses
+        free = self.controls.start + np.flatnonzero([grid is None for grid in model.holds])
+        found = np.array(model.limits.fixed)[model.path.limits] & uses[:, free].any(axis=1)
+        found &= ~uses[:, np.r_[self.states, self.algebraics]].any(axis=1)
+        for row in np.flatnonzero(found).tolist():
+            found[row] = not ca.is_linear(model.path.body[row], model.u)
+        return np.asarray(found)
+
     @property
     def labels(self) -> list[str]:
         """What to call each output in a message."""

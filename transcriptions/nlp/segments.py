@@ -41,3 +41,16 @@ def checkpoint(model: Model, first: int = 0) -> Smooth:
     dynamics = symbols.dynamics
     output = dynamics.direct.value(*symbols.node(dynamics.x, 0.0), model.p)
     return Smooth(symbols.local, symbols.data, model.p, output[first:, 0])
+
+
+def on_line(model: Model) -> Smooth:
+    """The `curved_equalities` part of the way along a line of controls, and zero for other rows.
+
+    Its variables are the controls at both ends and the statics. Its data are the time and the share.
+    """
+    symbols, share = model.derived(SegmentSymbols), ca.SX.sym("share")
+    body = model.path.body * ca.DM(1.0 * symbols.dynamics.curved_equalities)
+    body = ca.substitute(body, model.u, (1 - share) * symbols.first + share * symbols.last)
+    return Smooth(
+        stack([symbols.first, symbols.last, model.v]), stack([model.tau, share]), model.p, body
+    )
