@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
 from typing import Any
 
@@ -14,6 +15,8 @@ def _value(text: str) -> Any:
     text = text.strip()
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
+    if text.startswith("[["):
+        return [_value(f"[{row}]") for row in re.findall(r"\[([^][]*)\]", text)]
     if text != "," and "," in text or text.startswith("["):
         return [_value(item) for item in text.strip("[]()").split(",") if item.strip()]
     top, slash, bottom = text.partition("/")

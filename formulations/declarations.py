@@ -221,7 +221,8 @@ class Declaration:
     name: str
     time_unit: str
     time: ca.SX
-    #: The time by which a table's row is chosen. It is `time` but for the rounding near a row.
+    #: The time since the start, by which a table's row is chosen. `time` itself may be too large to
+    #: tell the two sides of a row apart.
     row_time: ca.SX
     start: float
     #: The end of the horizon, or None if it is free.

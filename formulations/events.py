@@ -112,7 +112,8 @@ class Events(Registry):
         """Let a state jump, as by a dose, a pulse of vaccination or a dropped rocket stage.
 
         All the jumps at one time start from the states just before it, so their order is of no
-        account. Baseline paths jump too.
+        account. Only if two jumps of one state come to coincide does the one declared later follow
+        the other. Baseline paths jump too.
 
         Parameters
         ----------

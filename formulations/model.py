@@ -196,8 +196,7 @@ class Model:
         #: `speed` is the user's time that passes in a unit of `tau`.
         time, self.speed = timeline.time(self.tau)
         # A table's rows keep their places on a timeline, however the phases stretch.
-        stretches = len(timeline.knots) > 2 or self.length is None
-        row_time = self.start + self.tau * timeline.duration if stretches and timeline.key else time
+        row_time = self.tau * (timeline.duration if timeline.key else self.speed)
         definitions = stack(q.definition for q in tables)
         data = ca.substitute(
             definitions, stack([self.time, problem.row_time]), stack([time, row_time])
@@ -223,7 +222,10 @@ class Model:
         self.values["implicit"] = self.values["algebraic"][self._implicit]
 
     def _make_jumps(self) -> None:
-        """Where two jumps of one state come to coincide, their changes add up."""
+        """Jumps at one time start from the same states, unless they are jumps of the same state.
+
+        Those follow one another in the order of their declaration.
+        """
         self.jumped, self.jump_points = ca.SX(self.x), np.zeros(0)
         earlier: dict[str, Array] = {}
         for jump in self.declared.jumps:
@@ -233,15 +235,13 @@ class Model:
                     f"The jump of '{jump.names[0]}' uses an algebraic state that is implicit or "
                     "depends on a control. State it in terms of the differential states."
                 )
-            for point in (
-                np.split(points, len(points)) if len(set(points)) < len(points) else [points]
-            ):
+            own = [self.names["state"].index(name) for name in jump.names]
+            for point in np.split(points, len(points)) if len(set(points)) < len(points) else [points]:
                 now = ca.logic_any((self.tau > point - MERGE_GAP) * (self.tau < point + MERGE_GAP))
-                for name, value in zip(jump.names, ca.vertsplit(after), strict=True):
-                    k, before = self.names["state"].index(name), earlier.get(name, np.zeros(0))
-                    added = self.jumped[k] - self.x[k] if np.isin(point, before).any() else 0
-                    self.jumped[k] = ca.if_else(now, value + added, self.jumped[k])
-                    earlier[name] = np.append(before, point)
+                again = any(np.isin(point, earlier.get(name, [])).any() for name in jump.names)
+                values = ca.substitute(after, self.x[own], self.jumped[own]) if again else after
+                self.jumped[own] = ca.if_else(now, values, self.jumped[own])
+                earlier |= {name: np.append(earlier.get(name, []), point) for name in jump.names}
             self.jump_points = np.union1d(self.jump_points, points)
 
     def _make_bounds(self) -> None:
@@ -307,8 +307,9 @@ class Model:
         for k, name in enumerate(self.names["algebraic"]):
             if not free[k] and k not in self._implicit:
                 more.append(Rows([name], self._all_z[k], self._algebraic_limits[[k]]))
-        self.phases = PathLimits(problem, self.limits, self._windows, self.holds, more)
-        self.path = replace(self.phases.rows, body=self.flat([self.phases.rows.body]))
+        self.phases = PathLimits(problem, self.limits, self._windows, self.timeline.core, self.holds, more)
+        body = self.phases.in_core(self.tau, self.flat([self.phases.rows.body]))
+        self.path = replace(self.phases.rows, body=body)
         #: The static variables that stand for peaks, and the path constraints that define them.
         self.peaks = np.array([self.names["variable"].index(n) for n in problem.peaks], np.intp)
         self.peak_rows = np.array([self.path.names.index(n) for n in problem.peaks], np.intp)

@@ -34,10 +34,15 @@ class PathLimits:
         declared: Declaration,
         limits: Limits,
         windows: Array,
+        core: tuple[float, float],
         holds: list[Array | None],
         more: list[Rows],
     ) -> None:
-        """`windows` has the normalised ends of each declared window. `more` rows always hold."""
+        """`windows` has the normalised ends of each declared window. `more` rows always hold.
+
+        Phases lie within the `core` of the horizon, which leaves out the states before a jump at
+        its start and after a jump at its end.
+        """
         self._limits, self._u = limits, declared.symbols("control")
         self._symbols, self._p = (
             stack(w.symbol for w in declared.windows),
@@ -46,7 +51,8 @@ class PathLimits:
         constraints = [c for c in declared.constraints.values() if c.at is None]
         parts = [self._rows(c) for c in constraints]
         self.rows = Rows.joined([*parts, *more])
-        self.breaks = merge_points(windows.ravel())
+        self.breaks = merge_points(windows.ravel(), np.array(core))
+        self._core, self._ranges = core, [c.limits for c in constraints]
         middles = midpoints(self.breaks)[:, None]
         open_now = 1.0 * ((windows[:, 0] <= middles) & (middles < windows[:, 1]))
         self.imposed: Mask = np.ones((len(middles), len(self.rows.names)), dtype=bool)
@@ -58,7 +64,16 @@ class PathLimits:
             self.phased[row] = ca.depends_on(self.rows.body[row], self._symbols)
             for phase, values in enumerate(open_now if self.phased[row] else []):
                 self.imposed[phase, row] = self._is_row(c, k, values, bounds[phase].append)
+        self.imposed[((middles < core[0]) | (middles > core[1])) & self.phased] = False
         self._make_control_limits(bounds, holds)
+
+    def in_core(self, tau: ca.SX, body: ca.SX) -> ca.SX:
+        """The rows' `body`, with those that differ between phases left out beyond the core."""
+        if self._core != (0, 1):
+            inside, within = (tau >= self._core[0]) * (tau <= self._core[1]), stack(map(_within, self._ranges))
+            for row in np.flatnonzero(self.phased).tolist():
+                body[row] = ca.if_else(inside, body[row], within[row])
+        return body
 
     def imposed_at(self, tau: Array) -> Mask:
         return self.imposed[locate(self.breaks, tau)]
@@ -70,9 +85,8 @@ class PathLimits:
     def _rows(self, c: Constraint) -> Rows:
         names = entry_names(c.name, c.body.numel(), c.body.numel() > 1)
         limits = self._limits.add(c.limits, [f"constraint '{name}'" for name in names])
-        within = ca.fmin(ca.fmax(0, c.limits.lower), c.limits.upper)
         return Rows(
-            names, c.body if c.during is None else ca.if_else(c.during, c.body, within), limits
+            names, c.body if c.during is None else ca.if_else(c.during, c.body, _within(c.limits)), limits
         )
 
     def _is_row(
@@ -119,3 +133,7 @@ class PathLimits:
         upper = reduce(ca.fmin, (bound[1].upper for bound in bounds))
         names = " and ".join(dict.fromkeys(f"constraint '{bound[2]}'" for bound in bounds))
         return int(self._limits.add(Range(lower, upper), [names])[0])
+
+
+def _within(limits: Range) -> ca.SX:
+    return ca.fmin(ca.fmax(0, limits.lower), limits.upper)

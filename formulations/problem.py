@@ -408,7 +408,7 @@ class Problem(Events):
                 f"Table '{name}' runs from {knots[0]:g} to {knots[-1]:g}, "
                 "which does not cover the horizon."
             )
-        definition = tables.interpolant(self.time, self.row_time, knots, data, interpolation)
+        definition = tables.interpolant(self.time, self.row_time, self.start, knots, data, interpolation)
         size = data.shape[1] if data.ndim == 2 else None
         stepwise = interpolation == "constant"
         return self._declare(
@@ -673,7 +673,8 @@ class Problem(Events):
             The limits: one for all entries, one for each, or one for each time in `at`. Move
             anything that depends on time or on a decision into `value`.
         at : "start", "end", a time, an event, or a list of times and events, optional
-            When the constraint holds. Where a state jumps, it holds just before the jump.
+            When the constraint holds. At a time or an event, it holds just before any jump there.
+            "end" alone means the final states, which come after every jump.
         during : pair of times or events, optional
             The constraint holds only between these. With neither this nor `at`, it always holds.
 
@@ -843,8 +844,9 @@ def _by_period(
         return ca.vec(ca.repmat(values.T, periods, 1))
     if values.numel() == periods != entries:
         return ca.repmat(values, entries, 1)
+    entries_too = " and as many entries, which is ambiguous," * (entries == periods > 1)
     table = f", or a table of {entries} entries by {periods} {word}s" if entries > 1 else ""
     raise ProblemError(
-        f"The {what} has {periods} {word}(s) but {values.numel()} limits. "
+        f"The {what} has {periods} {word}(s){entries_too} but {values.numel()} limits. "
         f"Give one limit, or one for each {word}{table}."
     )

@@ -30,11 +30,11 @@ def checked_table(name: str, times: object, values: object) -> tuple[Array, Arra
 
 
 def interpolant(
-    time: ca.SX, row_time: ca.SX, knots: Array, data: Array, interpolation: str
+    time: ca.SX, row_time: ca.SX, start: float, knots: Array, data: Array, interpolation: str
 ) -> ca.SX:
     """The column that interpolates `data`, with its first and last rows held outside the knots.
 
-    `row_time` chooses the polynomial, which is then evaluated at `time`.
+    `row_time`, which counts from `start`, chooses the polynomial. That is then evaluated at `time`.
     """
     if interpolation not in INTERPOLATIONS:
         raise ProblemError(unknown("interpolation", interpolation, INTERPOLATIONS))
@@ -60,6 +60,6 @@ def interpolant(
         if first == last:
             return piece(first)
         middle = (first + last + 1) // 2
-        return ca.if_else(row_time < knots[middle], select(first, middle - 1), select(middle, last))
+        return ca.if_else(row_time < knots[middle] - start, select(first, middle - 1), select(middle, last))
 
     return ca.densify(select(-1, len(knots) - 1))

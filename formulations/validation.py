@@ -26,6 +26,15 @@ OPEN_PERIODS = 2_000
 
 #: For each symbol of a problem, by its CasADi hash: its kind.
 Known = dict[int, str]
+#: What to do about a kind of symbol that is refused where states are allowed.
+_ADVICE = {
+    "control": " A control has no value at a single instant: decide such an amount by variable().",
+    **dict.fromkeys(
+        ("initial value", "value at a time", "peak"),
+        " That can only be part of a terminal objective, or of a constraint with at=. Elsewhere, "
+        "use a variable() that such a constraint ties to it.",
+    ),
+}
 
 
 def column(value: Expression, what: str) -> ca.SX:
@@ -75,7 +84,8 @@ def expression(
                 "Declare it with this problem's state, control, parameter or variable."
             )
         if kind not in allowed:
-            raise ProblemError(f"{what} cannot depend on the {kind} '{symbol}'.")
+            advice = _ADVICE.get(kind, "") if "state" in allowed else ""
+            raise ProblemError(f"{what} cannot depend on the {kind} '{symbol}'.{advice}")
     if not result.is_valid_input() and _has_nan(result, symbols):
         raise ProblemError(
             f"{what} contains a NaN. Check its numbers, and put no symbol into a casadi.DM."

@@ -19,7 +19,7 @@ from ..transcriptions.mesh import Mesh
 from .candidate import Candidate
 from .deadline import INTERRUPTED
 from .diagnosis import explain
-from .fitting.standard_errors import uncertainty
+from .fitting.standard_errors import standard_errors
 from .nonsmooth.restating import projected
 from .prices import overlapping_budgets, with_least_prices
 from .records import Restart
@@ -65,10 +65,10 @@ def conclude(
         result = Result.fields(written, rollout)
         optimality = _optimality(instance, candidate).select(slice(2 + written.model.u.numel()))
         notes = _warnings(session, candidate) if candidate.run.converged and not stopped else []
-        errors = np.full(instance.model.v.numel(), np.nan)
-        if verified and instance.model.misfits.numel():
-            found = uncertainty(candidate)
-            errors, notes = found.errors, notes + found.notes
+        errors = {}
+        if instance.model.misfits.numel():
+            errors, doubts = standard_errors(candidate, written, verified)
+            notes += doubts
     clock = instance.clock(candidate.rollout.path.statics)
     shares = np.interp(candidate.mesh.points, clock.knots, clock.shares)
     times = {
@@ -104,7 +104,7 @@ def conclude(
         restart=Restart(Mesh(shares, candidate.mesh.orders), candidate.point),
         optimality=optimality,
         gradient=lambda: gradient()[: len(written.parameters)],
-        variable_errors=errors[: written.model.v.numel()],
+        standard_errors=errors,
         uncontrolled=partial(uncontrolled, written, rollout.path),
     )
     for note in notes:
@@ -135,7 +135,8 @@ def _warnings(session: Session, candidate: Candidate) -> list[str]:
 
     def stretch(*span: float) -> str:
         start, end = instance.clock(path.statics)(span)
-        return f"from t = {start:.4g} to {end:.4g}"
+        digits = 4 + int(np.log10(max(abs(end) / instance.duration(path.statics), 1)))
+        return f"from t = {start:.{digits}g} to {end:.{digits}g}"
 
     for control, *span in candidate.undetermined:
         notes.append(

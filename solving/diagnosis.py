@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..formulations.analysis.discontinuities import Discontinuities
+from ..simulation.trajectory import with_peaks
 from ..support.arrays import Index
 from .backends import handover
 from .backends.run import INFEASIBLE
@@ -39,7 +40,7 @@ def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]
     """A status, a message, and the names of the limits in conflict if there are any."""
     if candidate.run.converged and not candidate.diverged:
         remedy = _GENERAL if session.method.intervals is None else _FINER
-        remedy = _blindness(session, candidate) or remedy
+        remedy = _loose_peak(candidate) or _blindness(session, candidate) or remedy
         failures = "; ".join(candidate.check.failures)
         return "failed check", f"The solver's result fails the check: {failures}. {remedy}", []
     if (message := _not_a_number(session, candidate)) is not None:
@@ -62,6 +63,18 @@ def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]
     return "not converged", f"{message} {advice}{simulation}", []
 
 
+def _loose_peak(candidate: Candidate) -> str | None:
+    """Say so if the solver has raised the bound that stands for a peak above the peak itself."""
+    instance, path = candidate.nlp.instance, candidate.rollout.path
+    above = path.statics - with_peaks(instance, path).statics > _TIGHT * candidate.scales.statics
+    for k in np.flatnonzero(above):
+        return (
+            f"Here a higher {instance.model.names['variable'][k]} is better, but a peak can only be "
+            "kept low. To raise one, declare a free event, and use the value at() that event."
+        )
+    return None
+
+
 def _blindness(session: Session, candidate: Candidate) -> str | None:
     """What to do about a jump that the decisions can move, if the model has one."""
     structure = session.instance.model.derived(Discontinuities)
@@ -70,9 +83,9 @@ def _blindness(session: Session, candidate: Candidate) -> str | None:
     jump = f"the jump of {structure.text(structure.decided_jumps[0])}"
     jump = candidate.jump.text if candidate.jump else jump
     return (
-        f"The solver's derivatives cannot show how the decisions move {jump}. Replace it by a "
-        "smooth step, such as (1 + tanh(z / width)) / 2, or make its time a parameter and solve "
-        "for several values."
+        f"No order of events was found that holds for {jump}, and the solver's derivatives cannot "
+        "show how the decisions move it. The best policy may switch ever faster. Replace the jump by "
+        "a smooth step, such as (1 + tanh(z / width)) / 2, or give its times as events."
     )
 
 

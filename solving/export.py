@@ -24,12 +24,15 @@ from .backends.solver import Solver
 from .candidate import Candidate
 from .conclusion import conclude
 from .deadline import Deadline
+from .nonsmooth.restating import check_as_written
+from .nonsmooth.strategy import enter_lifted
+from .ordering import OrderSearch
 from .recovery import first_guess
 from .refinement.adaptive import check_fixed_mesh
 from .session import Session
 from .solution import Solution
 from .solve import ONE_AT_A_TIME, open_session
-from .starting import resolving_mesh
+from .starting import Plan, resolving_mesh
 from .verification.hamiltonian_search import check_hamiltonian
 from .verification.optimality import check_nearby
 from .verification.saddles import below
@@ -60,6 +63,7 @@ class NLP(ScaledNLP):
     """
 
     def __init__(self, session: Session, warm_start: Result | None) -> None:
+        warm_start = enter_lifted(session, warm_start)
         instance, method = session.instance, session.method
         guess = first_guess(session) if warm_start is None else session.guesses.adopted(warm_start)
         mesh = resolving_mesh(session, method, guess, method.first_mesh(instance))
@@ -182,6 +186,8 @@ class NLP(ScaledNLP):
                 check_hamiltonian(session, candidate)
             if candidate.check.passed:
                 check_nearby(session, candidate)
+            if candidate.check.passed and self.instance.written is not None:
+                check_as_written(session, candidate, self.instance.written)
             gain = abs(candidate.objective - best.objective) / candidate.scales.objective
             verdict = (
                 (gain, "IPOPT, started from it, finds another objective")
@@ -189,6 +195,12 @@ class NLP(ScaledNLP):
                 else (np.inf, "IPOPT, started from it, does not converge")
             )
             candidate.check = candidate.check.including("stationarity", *verdict)
+            if candidate.check.passed:
+                orders = OrderSearch(session, Plan("", self._method, path, candidate.mesh))
+                gain = candidate.objective - orders.improved(candidate, refined=True).objective
+                if gain > 0 or not orders.finished:
+                    gain = gain / candidate.scales.objective if orders.finished else np.inf
+                    candidate.check = candidate.check.including("order", gain, "another order of its events is better")
             return conclude(session, candidate, throw)
 
     def __repr__(self) -> str:
@@ -203,6 +215,10 @@ def transcribe(
     warm_start: Result | None = None,
 ) -> NLP:
     """Build a problem's NLP on one mesh, to hand to another solver.
+
+    Free events keep the order that they have in the start, among themselves and with holds, periods
+    and tables' rows. Limits on rates and kinks in a convex position are restated exactly, with more
+    variables. Other kinks and jumps stay as they are written.
 
     Parameters
     ----------

@@ -6,8 +6,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..formulations.analysis.dae_index import incidence
 from ..formulations.instance import Instance
-from ..formulations.timeline.placement import first_statics, in_order, time_range
+from ..formulations.timeline.placement import first_statics, in_order, plain_guess, time_range
 from ..simulation.result import Result
 from ..simulation.rollout import Accuracy, Rollout, roll_out
 from ..support.arrays import merge_points
@@ -29,16 +30,15 @@ _PIECES, _RTOL = 16, 1e-5
 _CLEARLY = 1.1
 #: A horizon that has to last a while is guessed at up to this many times as long.
 _ROOM = 3
+#: A periodic state is simulated for at most this many periods, while it grows by this factor in each.
+_MOST_PERIODS, _SETTLED = 12, 1.2
 
 
 @np.errstate(all="ignore")
 def at_first_guess(
-    instance: Instance, warm_start: Result | None = None, search: bool = True
+    instance: Instance, warm_start: Result | None = None
 ) -> Instance:
-    """`instance` on the timeline of its first guess, or of a warm start.
-
-    To `search` is to choose the guess by simulating a few, which takes some time.
-    """
+    """`instance` on the timeline of its first guess, or of a warm start."""
     model, marks = instance.model, instance.model.timeline.marks
     if marks.moving.any() and (model.timeline.key or instance.has_features_in_time):
         given = model.values["variable"].copy()
@@ -49,13 +49,42 @@ def at_first_guess(
         instance = instance.arranged(
             first_statics(model.declared, marks, instance.parameters, given)
         )
-        if search and warm_start is None and not model.misfits.numel():
+        if warm_start is None and not model.misfits.numel():
             instance = _with_best_times(instance)
+    if warm_start is None:
+        instance = _off_extinction(instance)
     return (
         roughly_fitted(instance)
-        if search and warm_start is None and model.misfits.numel()
+        if warm_start is None and model.misfits.numel()
         else instance
     )
+
+
+def _off_extinction(instance: Instance) -> Instance:
+    """Guess where a periodic state starts, by letting the dynamics settle from above zero.
+
+    A stock of zero repeats itself, and from there no derivative leads to one that is alive.
+    """
+    model, (lower, upper) = instance.model, instance.initial
+    if not (lower < upper).any() or not model.boundary.names:
+        return instance
+    starts, ends = (incidence(model.boundary.body, x).toarray() > 0 for x in (model.x_start, model.x))
+    periodic = (starts & ends).any(axis=0) & np.isnan(instance.guessed_start) & (lower >= 0) & (lower < upper)
+    if not periodic.any():
+        return instance
+    instance = instance.at(instance.parameters)
+    start = np.where(periodic, plain_guess(lower, upper), instance.guessed_start)
+    for _ in range(_MOST_PERIODS):
+        instance.guessed_start = start
+        try:
+            end = _simulated(instance, InitialGuesses(instance)).path.states(1.0)[: len(start)]
+        except SimulationError:
+            break
+        growing = periodic & (end > _SETTLED * start) & (end < upper)
+        if not growing.any():
+            break
+        start = np.where(growing, end, start)
+    return instance
 
 
 def _final_time(instance: Instance) -> float:
@@ -104,7 +133,7 @@ def _with_best_times(instance: Instance) -> Instance:
 
 
 def _simulated(instance: Instance, guesses: InitialGuesses) -> Rollout:
-    statics = np.where(instance.model.timeline.marks.timing, instance.guessed, guesses.statics)
+    statics = np.where(instance.model.timeline.marks.timing & ~np.isnan(instance.guessed), instance.guessed, guesses.statics)
     policy = within_phases(instance, guesses.constants)
     breaks = merge_points(instance.grid, np.linspace(0, 1, _PIECES + 1))
     return roll_out(instance, policy, guesses.start, statics, breaks, Accuracy(_RTOL, rough=True))

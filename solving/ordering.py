@@ -128,6 +128,8 @@ class OrderSearch:
             blind = old.has_features_in_time and old.duration(
                 statics
             ) > LONGEST_STRETCH * old.duration(old.guessed)
+            if candidate.check.passed and not blind:
+                break
             blend = np.where(
                 old.model.timeline.marks.timing, statics + _KEPT * (old.guessed - statics), statics
             )

@@ -62,15 +62,9 @@ class SolutionData(Result):
     optimality: Piecewise
     #: The derivatives by parameter, or a function that computes them when first asked.
     gradient: Array | Callable[[], Array]
-    #: The standard error of each entry of the static variables, or NaN.
-    variable_errors: Array
+    standard_errors: dict[str, Any]
     #: Simulates the uncontrolled run. A solution read from a file has no equations to do that with.
     uncontrolled: Callable[[], Result | None] = field(default=lambda: None)
-
-    @property
-    def standard_errors(self) -> dict[str, Any]:
-        """The standard error of each static variable, if the problem is a fit to data."""
-        return self.named("variable", self.variable_errors) if self.observations else {}
 
     def flat_gradient(self) -> Array:
         if callable(self.gradient):

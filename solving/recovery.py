@@ -99,15 +99,19 @@ def search(session: Session, warm_start: Result | None, most: int | None = None)
 
 def followed(session: Session, plan: Plan, orders: OrderSearch, candidate: Candidate) -> Candidate:
     """Refine and test the first result of a start, and go on from any better order of its events."""
+    best = None
     while True:
         candidate = refine(session, candidate, plan.options)
-        if not candidate.check.passed:
+        if candidate.check.passed:
+            candidate = confirmed(session, candidate, plan)
+            candidate.tested = True
+        if best is not None and candidate.check.passed and candidate.objective > best.objective:
+            candidate = best  # the other order only seemed better before it was refined
+            session.enter(best.nlp.instance, best.guesses)
             break
-        candidate = confirmed(session, candidate, plan)
-        candidate.tested = True
         if not candidate.check.passed or (other := orders.improved(candidate, True)) is candidate:
             break
-        candidate = other
+        best, candidate = candidate, other
     if not orders.finished:
         session.doubt = "another order of its events may have one"
         if candidate.check.passed:

@@ -19,6 +19,7 @@ from ..support.symbolic import stack
 from ..transcriptions.nlp.program import Program
 from ..transcriptions.nlp.scaled import Point
 from .candidate import Candidate
+from .resolving import timing_parameters
 from .verification.pontryagin import ON_BOUND
 from .verification.trials import Trials
 
@@ -113,7 +114,7 @@ def sensitivities(instance: Instance, program: Program, point: Point) -> Array:
     pulled = ca.Function("limits", [model.p], [ca.jtimes(limits, model.p, ca.SX(weights), True)])
     result -= pulled(instance.parameters).full().ravel()
     structure = model.derived(Discontinuities)
-    unknown = structure.timing_parameters() | model.timeline.entangled()
+    unknown = timing_parameters(instance)
     if instance.fixed_features.stops.size or (
         model.timeline.key and instance.moving_features(point.x[: model.v.numel()]).stops.size
     ):

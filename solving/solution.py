@@ -43,7 +43,8 @@ class Solution(SolutionData):
     events : dict of str to float
         The time of each event.
     standard_errors : dict
-        For a fit to data, the standard error of each static variable. It is infinite if the data do
+        For a fit to data, the standard error of each static variable, and of each free initial
+        value under a name such as "initial(x)". It is infinite if the data do
         not determine the variable, and NaN if that is on a bound or the result is not verified.
     observations : dict of str to Measurements
         The `times`, `values` and `sigma` of each series that was fitted.
@@ -51,7 +52,7 @@ class Solution(SolutionData):
         The ends of the horizon.
     sensitivities : dict
         The derivative of the optimal objective with respect to each parameter. It is NaN where
-        there is none, and for a parameter that moves a jump in time which is not an event.
+        there is none. For a parameter that moves a jump in time, it may take two more solves.
     switches : dict of str to list of float
         The times at which each control passes from one bound to the other. It is empty unless the
         result is verified.

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import threading
+import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 from ..formulations.instance import Instance
 from ..formulations.problem import Problem
 from ..simulation.result import Result
-from ..support.arrays import positive_number
+from ..support.arrays import Array, positive_number
 from ..support.cancellation import cancellable
-from ..support.errors import ProblemError
+from ..support.errors import OcpkitError, OcpkitWarning, ProblemError
 from ..transcriptions.collocation.lgr import LGR
 from ..transcriptions.method import Method
 from .backends.solver import Solver
@@ -20,6 +23,7 @@ from .deadline import OUT_OF_TIME, Deadline, Stopped
 from .first_statics import at_first_guess
 from .nonsmooth.strategy import best_result
 from .records import Attempt
+from .resolving import completed
 from .session import Session
 from .solution import Solution
 
@@ -106,7 +110,7 @@ def solve(
         session = open_session(
             problem, method, warm_start, parameters, Solver(solver, binding, options), deadline
         )
-        session.report = progress
+        session.report, written = progress, session.instance
         try:
             with cancellable(session.check_cancelled):
                 candidate, stopped = best_result(session, warm_start), None
@@ -116,7 +120,18 @@ def solve(
             candidate = (session.best if stopped == OUT_OF_TIME else None) or session.last
             if not candidate.run.converged:
                 candidate.sketch()
-        return conclude(session, candidate, throw, stopped)
+        solution = conclude(session, candidate, throw, stopped)
+    if solution.verified and callable(gradient := solution.gradient):
+
+        def optimum(values: Array) -> float:
+            named = solution.named("parameter", values)
+            with warnings.catch_warnings(action="ignore", category=OcpkitWarning), suppress(OcpkitError):
+                return solve(written.model.declared, method, warm_start=solution, parameters=named, options=options, solver=solver, binding=binding).objective
+            return math.nan
+
+        duration = solution.final_time - solution.start_time
+        solution.gradient = lambda: completed(written, gradient(), solution.objective, duration, optimum)
+    return solution
 
 
 def open_session(

@@ -81,12 +81,9 @@ def checked_from_data(data: Any, path: PathLike, kind: type[S]) -> S:
 
 
 def from_data(data: dict[str, Any], kind: type[S]) -> S:
-    values: dict[str, Any] = {}
+    values, data = {}, {**data, **_SINCE_VERSION_2} if data.get("version") == 1 else data
     for name, read in _READERS.items():
         try:
-            if data.get("version") == 1 and name in _SINCE_VERSION_2:
-                values[name] = _SINCE_VERSION_2[name](values)
-                continue
             values[name] = read(data[name])
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise InputError(f"its '{name}' is missing or malformed ({error}).") from None
@@ -100,8 +97,6 @@ def from_data(data: dict[str, Any], kind: type[S]) -> S:
         )
         if solution.curve(group).columns < stop:
             raise InputError(f"it has fewer columns than {group} names.")
-    if solution.variable_errors.shape != solution.path.statics.shape:
-        raise InputError("its 'variable_errors' do not match its variables.")
     for name, found in solution.observations.items():
         if (
             name not in solution.layout.slots
@@ -225,12 +220,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "events": lambda data: {name: float(time) for name, time in data.items()},
     "jump_times": lambda data: [float(time) for time in _exactly(list)(data)],
     "observations": lambda data: {name: _measurements(series) for name, series in data.items()},
-    "variable_errors": _array,
+    "standard_errors": lambda data: {name: plain(error) for name, error in data.items()},
 }
-#: The migration from version 1: what each newer field was then, given the fields read before it.
-_SINCE_VERSION_2: dict[str, Callable[[dict[str, Any]], Any]] = {
-    "events": lambda _: {},
-    "jump_times": lambda _: [],
-    "observations": lambda _: {},
-    "variable_errors": lambda values: np.full(values["path"].statics.shape, np.nan),
-}
+#: The migration from version 1, which had no events, jumps or fits: what these fields were then.
+_SINCE_VERSION_2 = {"events": {}, "jump_times": [], "observations": {}, "standard_errors": {}}

@@ -20,11 +20,14 @@ def _budget(use: BudgetUse) -> str:
     return f"spent {spent}, limit {limit}, shadow price {price}"
 
 
-def _variable(s: SolutionData, name: str) -> str:
-    text = _numbers(s.variables[name], 7)
-    return (
-        f"{text}, standard error {_numbers(s.standard_errors[name], 3)}" if s.observations else text
-    )
+def _fitted_starts(s: SolutionData) -> dict[str, Any]:
+    names = (name for name in s.layout.slots if f"initial({name})" in s.standard_errors)
+    return {f"initial({name})": s[name](s.start_time) for name in names}
+
+
+def _variable(s: SolutionData, name: str, value: Any) -> str:
+    text, error = _numbers(value, 7), s.standard_errors.get(name)
+    return text if error is None else f"{text}, standard error {_numbers(error, 3)}"
 
 
 def _numbers(values: Any, digits: int) -> str:
@@ -43,7 +46,7 @@ def summary(s: SolutionData) -> str:
         ),
         ("solver", f"{s.solver} through {s.binding}, {s.iterations} iterations, {s.seconds:.2f} s"),
         *((f"budget {name}", _budget(use)) for name, use in s.budgets.items()),
-        *((name, _variable(s, name)) for name in s.variables),
+        *((name, _variable(s, name, value)) for name, value in {**s.variables, **_fitted_starts(s)}.items()),
         *((name, f"{t:.7g}") for name, t in s.events.items() if name not in s.variables),
         *(
             (f"{name} switches", ", ".join(f"{t:.6g}" for t in times))

@@ -207,7 +207,7 @@ class Lifting:
                 level = problem.hidden(
                     name, "state", q.bounds.lower[k], q.bounds.upper[k], guess, **ends
                 )
-                rate = problem.unused_name(f"the rate of {entry}")
+                rate = problem.unused_name(f"max_rate of {entry}")
                 slopes[name] = problem.hidden(rate, "control", q.rate.lower[k], q.rate.upper[k])
                 problem.stand_ins[entry], self.rates[entry] = level, (name, rate)
                 values.append(follows * level + q.symbol[k])
@@ -242,7 +242,7 @@ def _ranges(instance: Instance) -> dict[int, Interval]:
     ]
     for q in declared.of_kind("table"):  # a table stays between the values of its rows
         function = make_function("rows", [model.time, declared.row_time], [q.definition])
-        rows = evaluate(function, *[np.asarray(q.grid)[:, None]] * 2)[0]
+        rows = evaluate(function, *(np.asarray(q.grid)[:, None] - origin for origin in (0, model.start)))[0]
         groups.append((q.symbol, rows.min(axis=0), rows.max(axis=0)))
     return {
         symbol.element_hash(): (float(low), float(high))

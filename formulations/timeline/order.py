@@ -61,6 +61,8 @@ class Timeline:
         jumps = self.place(marks.jumps)
         self._slivers = [end for end in (0.0, 1.0) if end in jumps]
         self.points = np.union1d(self.points, np.abs(np.array(self._slivers) - SLIVER))
+        #: The normalised times after any jump at the start, and before any jump at the end.
+        self.core = SLIVER * (0.0 in self._slivers), 1 - SLIVER * (1.0 in self._slivers)
         self._make_knots()
 
     @cached_property
@@ -81,7 +83,7 @@ class Timeline:
 
     def instants(self, times: ca.SX | Array) -> Array:
         """Where values are read for those times: before any jump there."""
-        return self.place(times).clip(0, 1 - SLIVER * (1.0 in self._slivers))
+        return self.place(times).clip(0, self.core[1])
 
     def jumps(self, times: ca.SX) -> Array:
         """Where the states jump for those times."""

@@ -7,6 +7,7 @@ import numpy as np
 from ...support.arrays import TIME_SLACK, Array
 from ...support.errors import ProblemError
 from ..declarations import Declaration
+from ..describe import formulas
 from .marks import Marks
 
 #: Times that have to be moved are put this share of the horizon apart, or if that cannot be done
@@ -62,7 +63,9 @@ def in_order(marks: Marks, statics: Array, parameters: Array) -> Array:
         if not broken_demands(marks, found, parameters):
             return found
     demands = broken_demands(marks, found, parameters)
-    bounds = "within their bounds, " * bool(marks.timing.any())
+    times = zip(formulas(marks.symbolic), marks.times(found, parameters)[0], marks.moving, strict=True)
+    given = "".join(f"with {text} = {time:g}, " for text, time, moves in times if not moves)
+    bounds = given + "within their bounds, " * bool(marks.timing.any())
     raise ProblemError(
         f"The problem's times cannot be put in order: {bounds}{', and '.join(demands)}."
     )

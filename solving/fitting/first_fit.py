@@ -10,11 +10,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...formulations.instance import Instance
+from ...formulations.model import Model
 from ...formulations.timeline.placement import in_order, time_range
 from ...simulation.bundle import Policy, differences_around
 from ...simulation.rollout import Accuracy, Rollout, roll_out
 from ...simulation.trajectory import misfits
-from ...support.arrays import Array, midpoints
+from ...support.arrays import Array, Mask, midpoints
 from ...support.errors import ProblemError, SimulationError
 from ...support.least_squares import trust_region_fit
 from ...support.symbolic import evaluate
@@ -31,7 +32,12 @@ _DECADES = (-0.7, 1.8)
 #: An initial value may be a seed, far below the largest state.
 _START_DECADES = (-5.0, 0.0)
 #: This many samples are simulated, and at most this many of the best are improved.
-_SAMPLES, _MOST_STARTS = 48, 5
+_SAMPLES, _MOST_STARTS = 48, 4
+#: In stages, the earliest of the data are fitted first, up to these shares of them, and each stage
+#: ends when a step gains less than `_ROUGHLY`.
+_STAGES, _ROUGHLY = (0.2, 0.5), 0.05
+#: A sum of squares over n values is about n. Beyond this times (n + this), chance cannot explain it.
+_POOR = 4
 #: No further start is needed once two have ended within this share of the least misfit.
 _AGREED = 0.02
 #: The search is logarithmic down to this share of the natural magnitude, and linear below it.
@@ -53,17 +59,25 @@ def roughly_fitted(instance: Instance) -> Instance:
     if not fit.unguessed.any():
         return instance
     samples = fit.samples()
-    costs = np.array([np.square(fit.residuals(sample)).sum() for sample in samples])
-    ends: list[tuple[float, Array]] = []
-    for k in np.argsort(costs)[:_MOST_STARTS]:
-        if costs[k] < _FAILED:
-            ends = sorted([*ends, fit.improved(samples[k])], key=lambda end: end[0])
-            if (
-                len(ends) > 1
-                and ends[1][0] - ends[0][0] < _AGREED * ends[0][0] + _RTOL * costs.min()
-            ):
-                break
-    return fit.guessing(ends[0][1]) if ends else instance
+    squares = np.square([fit.residuals(sample) for sample in samples])
+    costs, ends = squares.sum(axis=1), list[tuple[float, Array]]()
+    # An oscillation or an outbreak is first fitted over its beginning, where it has one optimum.
+    early = np.argsort(squares[:, fit.first_share(_STAGES[0])].sum(axis=1))
+    for turn, pair in enumerate(zip(np.argsort(costs), early, strict=True)):
+        starts = [samples[pair[0]]] * bool(costs[pair[0]] < _FAILED)
+        if turn == 0:  # with rates that are too fast, a misfit has no slope, but with slow ones it has
+            starts.append(fit.slowest())
+        ends = sorted([*ends, *map(fit.improved, starts), fit.improved_in_stages(samples[pair[1]])], key=lambda end: end[0])
+        agreed = len(ends) > 1 and ends[1][0] - ends[0][0] < _AGREED * ends[0][0] + _RTOL * costs.min()
+        if turn + 1 == _MOST_STARTS or (agreed and not is_poor(instance.model, ends[0][0], squares.shape[1])):
+            break
+    return fit.guessing(ends[0][1]) if ends[0][0] < _FAILED else instance
+
+
+def is_poor(model: Model, squares: float, freedom: int) -> bool:
+    """Whether a sum of squares is beyond what the given sigmas could explain."""
+    known = not any(o.data.scaled for o in model.declared.observations.values())
+    return known and squares > _POOR * (max(freedom, 0) + _POOR)
 
 
 class _Fit:
@@ -92,6 +106,8 @@ class _Fit:
         self._origin = np.where(timing, lower[self._free], 0.0)
         self._unit = np.where(timing, width, _LINEAR * np.minimum(self._natural, width))
         self._bounds = self._inward(lower[self._free]), self._inward(upper[self._free])
+        series = [o.data for o in model.declared.observations.values()]
+        self._times = np.concatenate([d.times[np.nonzero(~np.isnan(d.values))[0]] for d in series])
         self._last: tuple[Instance, Rollout] | None = None
 
     def samples(self) -> Array:
@@ -103,6 +119,9 @@ class _Fit:
         ) / _SAMPLES
         of_state = (np.arange(len(self._free)) >= len(self._guesses.statics))[self._free]
         low, high = np.where(of_state[:, None], _START_DECADES, _DECADES).T
+        # Data at short intervals can show a rate that is that much faster.
+        gaps = np.diff(np.unique(np.append(self._times, self._instance.model.start)))
+        high = np.where(of_state, high, np.maximum(high, np.log10(gaps.sum() / gaps.min() if len(gaps) else 1)))
         signs = np.where((upper <= 0) | ((lower < 0) & (random.uniform(size=shape) < 0.25)), -1, 1)
         values = signs * self._natural * 10 ** (low + (high - low) * shares)
         evenly = (values < lower) | (values > upper) | self._timing[self._free]
@@ -112,6 +131,12 @@ class _Fit:
         )
         values = np.where(self.unguessed, values.clip(lower, upper), self._first[self._free])
         return self._inward(np.vstack([self._first[self._free].clip(lower, upper), values]))
+
+    def slowest(self) -> Array:
+        """The first guess, with each rate that it lacks no faster than the slowest sample."""
+        first, least = self._first[self._free], self._natural * 10 ** _DECADES[0]
+        rates = self.unguessed & ~self._timing[self._free] & (np.flatnonzero(self._free) < len(self._guesses.statics))
+        return self._inward(np.where(rates & (first > least), least, first)).clip(*self._bounds)
 
     def residuals(self, y: Array) -> Array:
         try:
@@ -135,6 +160,16 @@ class _Fit:
         return trust_region_fit(
             self.residuals, self._jacobian, y, self._bounds, 1.0, _ENOUGH, _MOST_SIMULATIONS
         )
+
+    def first_share(self, share: float) -> Mask:
+        """Which misfits are among the earliest `share` of them."""
+        return np.asarray(self._times <= np.quantile(self._times, share))
+
+    def improved_in_stages(self, y: Array) -> tuple[float, Array]:
+        for share in _STAGES:
+            kept = self.first_share(share)
+            y = trust_region_fit(lambda y, k=kept: self.residuals(y)[k], lambda y, k=kept: self._jacobian(y)[k], y, self._bounds, 1.0, _ROUGHLY, _MOST_SIMULATIONS // 4)[1]
+        return self.improved(y)
 
     def guessing(self, y: Array) -> Instance:
         least = np.arcsinh(_LEAST * self._natural / self._unit) * ~self._timing[self._free]

@@ -8,18 +8,23 @@ squares over the degrees of freedom.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
+from ...formulations.instance import Instance
 from ...formulations.model import Model
+from ...simulation.budgets import plain
+from ...simulation.trajectory import misfits
 from ...support.arrays import Array, Mask
 from ...support.symbolic import evaluate, stack
+from ...transcriptions.nlp.assembly import Role
 from ...transcriptions.nlp.elements import Smooth
 from ..backends.handover import MOST_ADJOINTS, Reduction
 from ..candidate import Candidate
+from .first_fit import is_poor
 
 #: A scaled variable or row is on its limit if it is this near, and its multiplier is larger still.
 _ON_LIMIT = 1e-5
@@ -34,12 +39,28 @@ _NEGLIGIBLE = 1e-7
 _MOST_DECISIONS = 2_000
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    """The standard error of each static variable, and what to warn of."""
+def standard_errors(candidate: Candidate, written: Instance, verified: bool) -> tuple[dict[str, Any], list[str]]:
+    """The standard errors by name, and what to warn of.
 
-    errors: Array
-    notes: list[str]
+    They are those of the static variables and the free initial values of the problem as `written`.
+    An error is infinite if the data leave its unknown open, and NaN if that is on a bound.
+    """
+    nlp, model = candidate.nlp, written.model
+    own = np.append(np.arange(model.v.numel()), nlp.program.variables.of(Role.STATE)[: model.x.numel()])
+    lower, upper = np.hstack([model.timeline.marks.bounds(written.parameters), written.initial])
+    fitted, errors, notes = lower < upper, np.full(len(own), np.nan), list[str]()
+    if verified:
+        found, bound, spare, notes = _errors(candidate)
+        errors = np.where(fitted, found[own], 0.0)
+        notes = notes or _notes(written, candidate.point.x[own], errors, bound[own], spare, (lower, upper))
+        notes += _poor_fit(candidate, spare)
+    result = {}
+    for name, slot in model.layout.slots.items():
+        columns = np.arange(len(own))[model.v.numel() * (slot.kind == "state") :][slot.columns]
+        if slot.kind == "variable" or (slot.kind == "state" and fitted[columns].any()):
+            key = name if slot.kind == "variable" else f"initial({name})"
+            result[key] = plain(errors[columns if slot.vector else columns[0]])
+    return result, notes
 
 
 def _misfits(model: Model) -> Smooth:
@@ -47,23 +68,18 @@ def _misfits(model: Model) -> Smooth:
 
 
 @np.errstate(all="ignore")
-def uncertainty(candidate: Candidate) -> Uncertainty:
-    """An error is infinite if the data leave its variable open, and NaN if that is on a bound."""
+def _errors(candidate: Candidate) -> tuple[Array, Mask, int, list[str]]:
+    """Each NLP variable's error, which are on a bound, the degrees of freedom, and any obstacle."""
     nlp, iterate, model = candidate.nlp, candidate.run.iterate, candidate.nlp.instance.model
-    count, reduction = model.v.numel(), Reduction(nlp, iterate.x)
-    errors = np.full(count, np.nan)
+    reduction, errors = Reduction(nlp, iterate.x), np.full(nlp.n, np.nan)
     bound = _binding(iterate.x, iterate.bounds, nlp.lb, nlp.ub)
     free = np.flatnonzero(~reduction.driven & ~bound)
     if len(free) > _MOST_DECISIONS or len(free) * nlp.n > MOST_ADJOINTS:
-        return Uncertainty(
-            errors,
-            [
-                f"Standard errors are not computed for {len(free):,} free decisions. Give the controls a hold."
-            ],
-        )
-    moves = reduction.moves(free)
-    if moves is None or not len(free):
-        return Uncertainty(errors, _notes(candidate, errors, bound[:count], 0))
+        note = f"Standard errors are not computed for {len(free):,} free decisions. Give the controls a hold."
+        return errors, bound, model.misfits.numel(), [note]
+    moves = reduction.moves(free) if len(free) else None
+    if moves is None:
+        return errors, bound, model.misfits.numel(), []
     jacobian, residuals, others = _curvatures(candidate, moves)
     rows = _binding(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu)
     rows[reduction.equations] = False
@@ -83,10 +99,8 @@ def uncertainty(candidate: Candidate) -> Uncertainty:
     if all(o.data.scaled for o in model.declared.observations.values()):
         variances *= residuals @ residuals / spare if spare > 0 else np.nan
     variances[np.linalg.norm(directions[:, ~known], axis=1) > _INVOLVED] = np.inf
-    own = free < count
-    errors[free[own]] = np.sqrt(variances[own]) * nlp.variable_sizes[free[own]]
-    errors[np.equal(*model.timeline.marks.bounds(nlp.instance.parameters))] = 0
-    return Uncertainty(errors, _notes(candidate, errors, bound[:count], spare))
+    errors[free] = np.sqrt(variances) * nlp.variable_sizes[free]
+    return errors, bound, spare, []
 
 
 def _binding(values: Array, multipliers: Array, lower: Array, upper: Array) -> Mask:
@@ -132,17 +146,28 @@ def _curvatures(candidate: Candidate, moves: Array) -> tuple[Array, Array, Array
     return jacobian, residuals, whole / 2 - bends - jacobian.T @ jacobian
 
 
-def _notes(candidate: Candidate, errors: Array, bound: Mask, spare: int) -> list[str]:
+def _poor_fit(candidate: Candidate, spare: int) -> list[str]:
     instance = candidate.nlp.instance
-    model, statics = instance.model, candidate.point.x[: len(errors)]
-    lower, upper = model.timeline.marks.bounds(instance.parameters)
+    squares = float(np.square(misfits(instance, candidate.rollout.path)).sum())
+    if not is_poor(instance.model, squares, spare):
+        return []
+    return [
+        f"The fit is far worse than sigma allows: its sum of squares is {squares:.4g}, for {spare} "
+        "degrees of freedom. The model or sigma is wrong, or this is a poor local optimum, which "
+        "a guess= can avoid. The standard errors are then too small."
+    ]
+
+
+def _notes(instance: Instance, values: Array, errors: Array, bound: Mask, spare: int, bounds: tuple[Array, Array]) -> list[str]:
+    model, (lower, upper) = instance.model, bounds
+    names = [*model.names["variable"], *(f"initial({name})" for name in model.names["state"])]
     fitted = (lower < upper) & ~np.isin(np.arange(len(errors)), model.peaks)
-    # A variable that cannot change its sign says little once its error exceeds its value.
-    width = np.minimum(upper - lower, np.where(lower * upper < 0, np.inf, np.abs(statics)))
-    width[model.timeline.marks.timing] = instance.duration(statics)
+    # An unknown that cannot change its sign says little once its error exceeds its value.
+    width = np.minimum(upper - lower, np.where((lower < 0) & (upper > 0), np.inf, np.abs(values)))
+    width[np.flatnonzero(model.timeline.marks.timing)] = instance.duration(values)
 
     def listed(which: Mask) -> str:
-        return ", ".join(f"'{model.names['variable'][k]}'" for k in np.flatnonzero(which & fitted))
+        return ", ".join(f"'{names[k]}'" for k in np.flatnonzero(which & fitted))
 
     findings = {
         "The data do not determine {}: other values fit as well. Fix a value, or observe more.": np.isinf(
@@ -159,4 +184,4 @@ def _notes(candidate: Candidate, errors: Array, bound: Mask, spare: int) -> list
         & ~bound
         & (spare <= 0),
     }
-    return [text.format(names) for text, which in findings.items() if (names := listed(which))]
+    return [text.format(found) for text, which in findings.items() if (found := listed(which))]

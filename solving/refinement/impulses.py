@@ -39,7 +39,7 @@ def raise_if_impulsive(previous: Candidate, candidate: Candidate) -> None:
     curved = np.isin(
         np.arange(dynamics.controls.start, dynamics.controls.stop), rows[rows == columns]
     )
-    possible = np.isinf(upper - lower) & ~curved & [grid is None for grid in model.holds]
+    possible = np.isinf(upper - lower) & ~curved & np.array([grid is None for grid in model.holds], dtype=bool)
     possible &= ~dynamics.path_uses[:, dynamics.controls].any(axis=0)
     if not possible.any() or model.baselines or not candidate.run.converged:
         return
