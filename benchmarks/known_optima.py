@@ -1,7 +1,9 @@
 """Solve generated problems whose optimum is known, and look for verified answers that are wrong.
 
 python benchmarks/known_optima.py [--count 2000] [--first 0] [--seeds 3 17] [--method lgr|shooting]
-                                  [--jobs 2] [--time-limit 30] [--all]
+                                  [--jobs 2] [--time-limit 30] [--all] [--events] [--families NAME]
+
+With --events, the problems are those with events, jumps and kinks, whose seeds start at 100000.
 """
 
 from __future__ import annotations
@@ -17,7 +19,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from generated import Case, generate
+from generated import FIRST_EVENT_SEED, Case, family_name, generate
+from generated.reports import misreport, nearest_optimum
 from generated.simulation import simulate, violations
 
 import ocpkit as ok
@@ -32,7 +35,7 @@ LEAST_SHARE_VERIFIED = 0.97
 # In seconds, for each solve. It is far beyond a typical one, and only ends those that are stuck.
 TIME_LIMIT = 30.0
 
-FAULTS = ("WRONG", "BROKEN", "INFEASIBLE", "CRASH")
+FAULTS = ("WRONG", "BROKEN", "MISSTATED", "INFEASIBLE", "CRASH")
 VERDICTS = ("right", "failed", *FAULTS)
 
 
@@ -54,8 +57,8 @@ class Trial:
 
     def __str__(self) -> str:
         return (
-            f"{self.seed:4} {self.verdict:10} {self.family:15} {self.method:8} {self.status:13} "
-            f"error {self.error:8.1e} {self.seconds:5.1f} s  "
+            f"{self.seed:6} {self.verdict:10} {self.family:16} {self.method:8} "
+            f"{self.status:13} error {self.error:8.1e} {self.seconds:5.1f} s  "
             f"[{' '.join(self.features)}] {self.note}"
         )
 
@@ -64,7 +67,7 @@ def broken_limit(case: Case, s: ok.Solution) -> str:
     """The limit that the solution's controls break most, if any, when SciPy simulates them."""
     # Costs are left out. One that jumps with a control would only slow the integrator.
     try:
-        run = simulate(replace(case.model, running=[]), case.declaration.policy(s))
+        run = simulate(replace(case.model, running=[], terminal=[]), case.declaration.policy(s))
     except ArithmeticError as failure:
         return f"the controls cannot be simulated: {failure}"
     excess, limit = max(violations(case.model, run), default=(0.0, ""))
@@ -87,17 +90,20 @@ def trial(seed: int, method: str | None = None, time_limit: float = TIME_LIMIT) 
         return replace(result, verdict="CRASH", note=f"{type(crash).__name__}: {crash}")
     result.seconds = time.perf_counter() - began
     result.status, result.verified = s.status, s.verified
-    result.error = (s.objective / case.declaration.objective_unit - case.model.optimum) / abs(
-        case.model.optimum
-    )
+    optimum = nearest_optimum(case.declaration, s)
+    excess = s.objective / case.declaration.objective_unit - optimum.value
+    result.error = excess / abs(case.model.optimum)
     if not s.verified:
         result.verdict = "INFEASIBLE" if s.status == "infeasible" else "failed"
         return result
     result.note = broken_limit(case, s)
     if not abs(result.error) <= OBJECTIVE_TOLERANCE:
         result.verdict = "WRONG"
+    elif result.note:
+        result.verdict = "BROKEN"
     else:
-        result.verdict = "BROKEN" if result.note else "right"
+        result.note = misreport(case.declaration, s, optimum)
+        result.verdict = "MISSTATED" if result.note else "right"
     return result
 
 
@@ -124,12 +130,19 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="solve these alone")
+    parser.add_argument("--events", action="store_true", help="events, jumps and kinks")
+    parser.add_argument("--families", nargs="+", help="of the seeds, keep those of these families")
     parser.add_argument("--method", choices=METHODS, help="by default they alternate")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--time-limit", type=float, default=TIME_LIMIT, help="seconds a solve")
     parser.add_argument("--all", action="store_true", help="print the right answers too")
     options = parser.parse_args()
-    seeds = options.seeds or range(options.first, options.first + options.count)
+    first = options.first + FIRST_EVENT_SEED * options.events
+    seeds = options.seeds or range(first, first + options.count)
+    if options.families:
+        seeds = [seed for seed in seeds if family_name(seed) in options.families]
+        if missing := set(options.families) - set(map(family_name, seeds)):
+            parser.error(f"None of the seeds is of the family {min(missing)}.")
     run = partial(trial, method=options.method, time_limit=options.time_limit)
     trials = []
     with ProcessPoolExecutor(options.jobs) as pool:

@@ -56,11 +56,76 @@ class State(Decision):
 
     initial: float | None = None
     final: float | None = None
+    periodic: bool = False
 
 
 @dataclass(eq=False)
 class Control(Decision):
     hold: list[float] | None = None
+    max_rate: float | None = None
+
+
+@dataclass(eq=False)
+class Duration:
+    """A length of time that is declared as a parameter. `slope` is the optimum's derivative."""
+
+    value: float
+    slope: float = math.nan
+
+
+@dataclass(eq=False)
+class Event(Decision):
+    """A time to decide, or one that comes a `delay` after another event or after the start."""
+
+    delay: Duration | None = None
+    after: Event | None = None
+
+
+Time = float | Event
+
+
+@dataclass(eq=False)
+class Window:
+    """A factor that is 1 between two times, and else 0. None is an end of the horizon."""
+
+    first: Time | None
+    last: Time | None
+
+
+@dataclass(eq=False)
+class Reading:
+    """A formula's value at a time, or without a time its peak, for use in a terminal cost."""
+
+    value: Formula
+    time: Time | None = None
+
+
+@dataclass
+class Jump:
+    """At each of the times, the state takes the formula's value."""
+
+    state: State
+    value: Formula
+    times: list[Time]
+
+
+@dataclass
+class Series:
+    """Measurements of a state, in which NaN is a gap. Their misfit is part of the objective."""
+
+    state: State
+    times: np.ndarray
+    values: np.ndarray
+    sigma: np.ndarray | None
+
+
+@dataclass
+class Optimum:
+    """A local optimum, with the times of the free events and of a free end there."""
+
+    value: float
+    times: dict[Event, float] = field(default_factory=dict)
+    final_time: float | None = None
 
 
 @dataclass(eq=False)
@@ -82,10 +147,19 @@ class Point:
     values: dict[Any, Any]
     initial: dict[State, Any]
 
-    def __getitem__(self, quantity: Decision | Signal) -> Any:
+    def __getitem__(self, quantity: Decision | Signal | Window | Reading) -> Any:
         if isinstance(quantity, Signal) and quantity not in self.values:
             self.values[quantity] = quantity.value(self.t)
+        if isinstance(quantity, Window) and quantity not in self.values:
+            first, last = self.when(quantity.first, -math.inf), self.when(quantity.last, math.inf)
+            return float(first <= self.t < last)
         return self.values[quantity]
+
+    def when(self, time: Time | None, default: float = math.nan) -> float:
+        """A time as a number. The free events must be among the values."""
+        if not isinstance(time, Event):
+            return default if time is None else time
+        return self.when(time.after, 0.0) + time.delay.value if time.delay else self[time]
 
 
 @dataclass
@@ -95,6 +169,8 @@ class Constraint:
     terms: Callable[[Point], list[Any]]
     at_end: bool = False
     equality: bool = False
+    times: Sequence[Time] = ()
+    during: Window | None = None
 
 
 @dataclass
@@ -127,6 +203,15 @@ class Model:
     features: set[str] = field(default_factory=set)
     final_time_bounds: tuple[float, float] | None = None
     optimum: float = 0.0
+    events: list[Event] = field(default_factory=list)
+    windows: list[Window] = field(default_factory=list)
+    readings: list[Reading] = field(default_factory=list)
+    jumps: list[Jump] = field(default_factory=list)
+    series: list[Series] = field(default_factory=list)
+    # A family with free times lists every local optimum here, and any of them is a right answer.
+    optima: list[Optimum] = field(default_factory=list)
+    # For a fit to data, each static decision's estimate and standard error.
+    estimates: dict[Decision, tuple[float, float]] = field(default_factory=dict)
 
     def control(
         self, lower: float = -math.inf, upper: float = math.inf, hold: list[float] | None = None
@@ -140,6 +225,37 @@ class Model:
         self.variables.append(Decision(lower, upper))
         self.features.add("static")
         return self.variables[-1]
+
+    def free_event(self, lower: float, upper: float) -> Event:
+        self.events.append(Event(lower, upper))
+        self.features.add("free-event")
+        return self.events[-1]
+
+    def delayed_event(self, delay: Duration, after: Event | None = None) -> Event:
+        self.events.append(Event(delay=delay, after=after))
+        self.features.add("tied-event" if after else "parameter-event")
+        return self.events[-1]
+
+    def window(self, first: Time | None, last: Time | None) -> Window:
+        self.windows.append(Window(first, last))
+        return self.windows[-1]
+
+    def reading(self, value: Formula, time: Time | None = None) -> Reading:
+        self.readings.append(Reading(value, time))
+        self.features.add("peak" if time is None else "cost-at-a-time")
+        return self.readings[-1]
+
+    def accept(self, optima: list[Optimum]) -> None:
+        """Record all the local optima. The best of them is the model's optimum."""
+        self.optima, self.optimum = optima, min(optimum.value for optimum in optima)
+        if len(optima) > 1:
+            self.features.add("several-optima")
+
+    def choose(self, random: Random, features: Sequence[str]) -> str:
+        """Pick one of several features, and record it."""
+        feature = pick(random, features)
+        self.features.add(feature)
+        return feature
 
     def signal(self, signal: Signal, feature: str = "") -> Signal:
         self.signals.append(signal)
@@ -160,6 +276,12 @@ class Model:
         groups += [control.hold or () for control in self.controls]
         groups += [budget.periods for budget in self.budgets]
         return sorted({float(time) for group in groups for time in group})
+
+    def instants(self) -> list[Time]:
+        """The events, and the other times that a window, a jump or a constraint names."""
+        groups: list[Any] = [self.events, *((w.first, w.last) for w in self.windows)]
+        groups += [part.times for part in (*self.jumps, *self.constraints)]
+        return [time for group in groups for time in group if time is not None]
 
     def absorb(self, other: Model) -> None:
         """Add an independent problem on the same fixed horizon. The two optima add up."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from .model import Budget, Control, Decision, Model, Point, State
+from .model import Budget, Control, Decision, Model, Point, State, Time
 
 # Known optima must be good to 1e-7, after the errors of many steps have added up.
 TOLERANCE = 1e-11
@@ -24,7 +24,7 @@ SAMPLES = 13
 
 @dataclass
 class Policy:
-    """Every decision. `fixed` has the static ones and the free initial values."""
+    """Every decision. `fixed` has the static ones, the free events and the free initial values."""
 
     controls: dict[Control, Callable[[float], float]]
     fixed: dict[Decision, float] = field(default_factory=dict)
@@ -40,6 +40,8 @@ class Run:
     # For each budget and period: what is charged, and the integral of the size of its terms.
     spent: list[np.ndarray]
     turnover: list[np.ndarray]
+    # The point at each of the model's instants, just before any jump there.
+    before: dict[Time, Point]
 
 
 def integrate(
@@ -93,10 +95,23 @@ def simulate(model: Model, policy: Policy) -> Run:
 
     start = np.array([*initial.values(), *[0.0] * (2 * len(model.budgets) + 1)])
     stops = [*model.stops(), *policy.stops, *(jump(point(0, start)) for jump in model.moving_jumps)]
+    instants = {
+        time: min(max(point(0, start).when(time), 0.0), policy.final_time)
+        for time in model.instants()
+    }
+    stops += instants.values()
     times = sorted({0.0, policy.final_time, *(t for t in stops if 0 < t < policy.final_time)})
+
+    def after_jumps(t: float, y: np.ndarray) -> np.ndarray:
+        after = y.copy()
+        for jump in model.jumps:
+            if any(instants[time] == t for time in jump.times):
+                after[states.index(jump.state)] = jump.value(point(t, y))
+        return after
+
     reached, path = {0.0: start}, []
-    for piece in integrate(rates_and_cost, start, times):
-        first, last = piece.t[0], piece.t[-1]
+    for first, last in pairwise(times):
+        (piece,) = integrate(rates_and_cost, after_jumps(first, reached[first]), (first, last))
         reached[last] = piece.y[:, -1]
         if last - first > SHORTEST_PIECE:
             samples = np.linspace(first + INSET, last - INSET, SAMPLES)
@@ -104,6 +119,7 @@ def simulate(model: Model, policy: Policy) -> Run:
 
     def charge(index: int, first: float, last: float) -> np.ndarray:
         budget = model.budgets[index]
+        first, last = min(first, policy.final_time), min(last, policy.final_time)
         own = (reached[last] - reached[first])[[count + index, count + index + len(model.budgets)]]
         if budget.baseline is None:
             return own
@@ -120,7 +136,9 @@ def simulate(model: Model, policy: Policy) -> Run:
     ]
     end = point(policy.final_time, reached[policy.final_time])
     objective = reached[policy.final_time][-1] + sum(cost(end) for cost in model.terminal)
-    return Run(float(objective), path, end, [c[0] for c in charges], [c[1] for c in charges])
+    before = {time: point(t, reached[t]) for time, t in instants.items()}
+    spent, turnover = [c[0] for c in charges], [c[1] for c in charges]
+    return Run(float(objective), path, end, spent, turnover, before)
 
 
 def build_around(model: Model, policy: Policy) -> float:
@@ -129,6 +147,15 @@ def build_around(model: Model, policy: Policy) -> float:
     for budget, spent in zip(model.budgets, run.spent, strict=True):
         budget.limits = (spent + budget.slack).tolist()
     return run.objective
+
+
+def excess_change(u: Control, run: Run) -> float:
+    """The most by which a control changes between two times beyond what its `max_rate` allows."""
+    times, values = np.array([(at.t, at[u]) for at in run.path]).T
+    if u.hold:
+        times = np.array(u.hold)[np.searchsorted(u.hold, times) - 1]
+    leads = np.array([values, -values]) - u.max_rate * times
+    return float(np.max(leads - np.minimum.accumulate(leads, axis=1)))
 
 
 def violations(model: Model, run: Run) -> Iterator[tuple[float, str]]:
@@ -144,6 +171,11 @@ def violations(model: Model, run: Run) -> Iterator[tuple[float, str]]:
             limits.append(
                 (abs(run.end[decision] - decision.final), decision.final, "a final value")
             )
+        if isinstance(decision, State) and decision.periodic:
+            opening = run.end.initial[decision]
+            limits.append((abs(run.end[decision] - opening), opening, "a periodic state's return"))
+        if isinstance(decision, Control) and decision.max_rate is not None:
+            limits.append((excess_change(decision, run), np.ptp(values), "a limit on a rate"))
         for excess, limit, description in limits:
             if np.isfinite(limit):
                 # Both terms are about as large as the limit. Near a limit of zero they have no
@@ -151,6 +183,10 @@ def violations(model: Model, run: Run) -> Iterator[tuple[float, str]]:
                 yield np.max(excess) / max(2 * abs(limit), 1), description
     for constraint in model.constraints:
         points = [run.end] if constraint.at_end else run.path
+        if constraint.times:
+            points = [run.before[time] for time in constraint.times]
+        if constraint.during:
+            points = [at for at in points if at[constraint.during]]
         terms = np.array([constraint.terms(at) for at in points])
         excess = terms.sum(axis=1) / np.abs(terms).sum(axis=1)
         excess = np.abs(excess) if constraint.equality else excess
