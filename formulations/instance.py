@@ -62,6 +62,13 @@ class Instance:
         model = problem.model()
         self._begin(model, _parameter_values(model, parameters or {}))
 
+    @staticmethod
+    def of(model: Model) -> Instance:
+        """A model at the default values of its parameters."""
+        instance = object.__new__(Instance)
+        instance._set(model, model.values["parameter"])
+        return instance
+
     def _begin(self, model: Model, parameters: Array) -> None:
         self._set(model, parameters)
         marks = model.timeline.marks

@@ -236,7 +236,9 @@ class Model:
                     "depends on a control. State it in terms of the differential states."
                 )
             own = [self.names["state"].index(name) for name in jump.names]
-            for point in np.split(points, len(points)) if len(set(points)) < len(points) else [points]:
+            for point in (
+                np.split(points, len(points)) if len(set(points)) < len(points) else [points]
+            ):
                 now = ca.logic_any((self.tau > point - MERGE_GAP) * (self.tau < point + MERGE_GAP))
                 again = any(np.isin(point, earlier.get(name, [])).any() for name in jump.names)
                 values = ca.substitute(after, self.x[own], self.jumped[own]) if again else after
@@ -307,7 +309,9 @@ class Model:
         for k, name in enumerate(self.names["algebraic"]):
             if not free[k] and k not in self._implicit:
                 more.append(Rows([name], self._all_z[k], self._algebraic_limits[[k]]))
-        self.phases = PathLimits(problem, self.limits, self._windows, self.timeline.core, self.holds, more)
+        self.phases = PathLimits(
+            problem, self.limits, self._windows, self.timeline.core, self.holds, more
+        )
         body = self.phases.in_core(self.tau, self.flat([self.phases.rows.body]))
         self.path = replace(self.phases.rows, body=body)
         #: The static variables that stand for peaks, and the path constraints that define them.

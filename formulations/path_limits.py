@@ -70,7 +70,10 @@ class PathLimits:
     def in_core(self, tau: ca.SX, body: ca.SX) -> ca.SX:
         """The rows' `body`, with those that differ between phases left out beyond the core."""
         if self._core != (0, 1):
-            inside, within = (tau >= self._core[0]) * (tau <= self._core[1]), stack(map(_within, self._ranges))
+            inside, within = (
+                (tau >= self._core[0]) * (tau <= self._core[1]),
+                stack(map(_within, self._ranges)),
+            )
             for row in np.flatnonzero(self.phased).tolist():
                 body[row] = ca.if_else(inside, body[row], within[row])
         return body
@@ -86,7 +89,9 @@ class PathLimits:
         names = entry_names(c.name, c.body.numel(), c.body.numel() > 1)
         limits = self._limits.add(c.limits, [f"constraint '{name}'" for name in names])
         return Rows(
-            names, c.body if c.during is None else ca.if_else(c.during, c.body, _within(c.limits)), limits
+            names,
+            c.body if c.during is None else ca.if_else(c.during, c.body, _within(c.limits)),
+            limits,
         )
 
     def _is_row(

@@ -408,7 +408,9 @@ class Problem(Events):
                 f"Table '{name}' runs from {knots[0]:g} to {knots[-1]:g}, "
                 "which does not cover the horizon."
             )
-        definition = tables.interpolant(self.time, self.row_time, self.start, knots, data, interpolation)
+        definition = tables.interpolant(
+            self.time, self.row_time, self.start, knots, data, interpolation
+        )
         size = data.shape[1] if data.ndim == 2 else None
         stepwise = interpolation == "constant"
         return self._declare(

@@ -60,6 +60,8 @@ def interpolant(
         if first == last:
             return piece(first)
         middle = (first + last + 1) // 2
-        return ca.if_else(row_time < knots[middle] - start, select(first, middle - 1), select(middle, last))
+        return ca.if_else(
+            row_time < knots[middle] - start, select(first, middle - 1), select(middle, last)
+        )
 
     return ca.densify(select(-1, len(knots) - 1))

@@ -100,14 +100,17 @@ class Result:
         model, path = instance.model, with_peaks(instance, rollout.path)
         clock, events = instance.clock(path.statics), model.declared.events
         times = stack(event.time for event in events.values())
-        when = model.timeline.marks.values(times, path.statics, instance.parameters)
-        shown = replace(path, controls=without_slivers(path.controls, model.grid, clock))
+        marks = model.timeline.marks
+        when = marks.values(times, path.statics, instance.parameters)
+        shown = replace(path, controls=without_slivers(instance, path.controls, clock))
         return {
             "layout": model.layout,
             "path": shown.retimed(clock.knots, clock.shares),
             "outputs": outputs(instance, shown).retimed(clock.knots, clock.shares),
             "events": dict(zip(events, when.tolist(), strict=True)),
-            "jump_times": clock(model.jump_points).tolist(),
+            "jump_times": np.unique(
+                marks.values(marks.jumps, path.statics, instance.parameters)
+            ).tolist(),
             "observations": {name: o.data for name, o in model.declared.observations.items()},
             "start_time": model.start,
             "final_time": model.start + instance.duration(path.statics),
@@ -321,13 +324,14 @@ class Result:
         of_states = (np.array(self.jump_times) - self.start_time) / (
             self.final_time - self.start_time
         )
-        at = np.append(controls.breaks[1:-1][jumps], of_states)
+        at = np.append(controls.breaks[1:-1][jumps], of_states.clip(SLIVER, 1 - SLIVER))
         at = breaks[np.unique(np.searchsorted((breaks[:-1] + breaks[1:]) / 2, at))]
         return np.sort(np.concatenate([breaks, inner, at - _JUST_BEFORE]))
 
 
-def without_slivers(controls: Piecewise, grid: Array, clock: Clock) -> Piecewise:
+def without_slivers(instance: Instance, controls: Piecewise, clock: Clock) -> Piecewise:
     """Give each phase of next to no length the controls of its neighbour, as its own mean nothing."""
+    grid = instance.model.grid
     if len(grid) == 2 or (lasting := np.diff(clock(grid)) > _VANISHED * clock.duration).all():
         return controls
     kept = lasting[locate(grid, midpoints(controls.breaks))]
@@ -336,5 +340,8 @@ def without_slivers(controls: Piecewise, grid: Array, clock: Clock) -> Piecewise
     pieces, ends = np.flatnonzero(kept), controls.on_pieces(np.array([0.0, 1.0]))
     following = np.searchsorted(pieces, np.flatnonzero(~kept))
     coefficients, last = controls.coefficients * kept[:, None, None], following == len(pieces)
-    coefficients[~kept, 0] = ends[pieces[following - last], 1 * last]
+    coefficients[~kept, 0] = np.clip(
+        ends[pieces[following - last], 1 * last],
+        *instance.control_bounds(midpoints(controls.breaks)[~kept]),
+    )
     return replace(controls, coefficients=coefficients)

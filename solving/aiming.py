@@ -69,6 +69,7 @@ class _Aim:
         self._units = np.append(units, np.ones(space.number_bounds.shape[1]))[self._free]
         self._rescale()
         self._weights: Array = np.ones(1)
+        self._earned = np.full(len(self._end_scales), _LIGHTEST)
         self._weights = np.ones(len(self._misses(self._last)))
 
     @np.errstate(all="ignore")
@@ -79,6 +80,7 @@ class _Aim:
         if not 0 < len(y) <= _MOST_UNKNOWNS or not np.linalg.norm(misses) > _NEAR:
             return None
         for _ in range(_ROUNDS):
+            self._reweigh(y)
             y = trust_region_fit(
                 self._residuals,
                 self._jacobian,
@@ -90,16 +92,22 @@ class _Aim:
             )[1]
             self._residuals(y)
             self._rescale()
-            misses = np.abs(self._misses(self._last) / self._weights)
-            if np.linalg.norm(misses) < _NEAR:
+            if np.linalg.norm(self._misses(self._last) / self._weights) < _NEAR:
                 break
-            # A sum of squares has local minima that trade one miss against the others. Lawson's
-            # reweighting leaves them, by giving the larger misses ever more weight.
-            ends = slice(len(self._end_scales))
-            weights = self._weights[ends] * (misses[ends] + _LIGHTEST * misses[ends].max())
-            self._weights[ends] = np.maximum(weights / (weights.max() or 1), _LIGHTEST**2)
         self._y = y
         return self._last.path if np.abs((y - before) / self._units).max() > _NEAR else None
+
+    def _reweigh(self, y: Array) -> None:
+        """Give most weight to the conditions that would take the longest step to meet.
+
+        A plain sum of squares would meet the easy ones, and settle in a local minimum that way.
+        No weight falls again, so that a hard condition stays met.
+        """
+        ends = slice(len(self._end_scales))
+        slopes = np.linalg.norm(self._jacobian(y) * self._units, axis=1)
+        steps = np.nan_to_num(np.abs(self._misses(self._last)) / slopes, posinf=0)[ends]
+        self._earned = np.maximum(steps / (steps.max() or 1), self._earned)
+        self._weights[ends] = self._earned
 
     def _rescale(self) -> None:
         """A condition with a target is measured against that, unless its terms are far larger."""

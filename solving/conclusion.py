@@ -145,7 +145,12 @@ def _warnings(session: Session, candidate: Candidate) -> list[str]:
             "The objective is right, but do not rely on that part of the path."
         )
     for control, *span in chattering(instance, path, candidate.scales, found.tau, found.conditions):
-        if all(control != other for other, *_ in candidate.undetermined):
+        users = control < (instance.written or instance).model.u.numel()
+        if (
+            users
+            and not candidate.notes
+            and all(control != other for other, *_ in candidate.undetermined)
+        ):
             notes.append(
                 f"Control '{names[control]}' chatters {stretch(*span)}, on what looks like a "
                 "singular arc: trust its average there, not its values. A small cost on its "

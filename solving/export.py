@@ -200,7 +200,9 @@ class NLP(ScaledNLP):
                 gain = candidate.objective - orders.improved(candidate, refined=True).objective
                 if gain > 0 or not orders.finished:
                     gain = gain / candidate.scales.objective if orders.finished else np.inf
-                    candidate.check = candidate.check.including("order", gain, "another order of its events is better")
+                    candidate.check = candidate.check.including(
+                        "order", gain, "another order of its events is better"
+                    )
             return conclude(session, candidate, throw)
 
     def __repr__(self) -> str:

@@ -35,9 +35,7 @@ _MOST_PERIODS, _SETTLED = 12, 1.2
 
 
 @np.errstate(all="ignore")
-def at_first_guess(
-    instance: Instance, warm_start: Result | None = None
-) -> Instance:
+def at_first_guess(instance: Instance, warm_start: Result | None = None) -> Instance:
     """`instance` on the timeline of its first guess, or of a warm start."""
     model, marks = instance.model, instance.model.timeline.marks
     if marks.moving.any() and (model.timeline.key or instance.has_features_in_time):
@@ -53,11 +51,7 @@ def at_first_guess(
             instance = _with_best_times(instance)
     if warm_start is None:
         instance = _off_extinction(instance)
-    return (
-        roughly_fitted(instance)
-        if warm_start is None and model.misfits.numel()
-        else instance
-    )
+    return roughly_fitted(instance) if warm_start is None and model.misfits.numel() else instance
 
 
 def _off_extinction(instance: Instance) -> Instance:
@@ -68,8 +62,15 @@ def _off_extinction(instance: Instance) -> Instance:
     model, (lower, upper) = instance.model, instance.initial
     if not (lower < upper).any() or not model.boundary.names:
         return instance
-    starts, ends = (incidence(model.boundary.body, x).toarray() > 0 for x in (model.x_start, model.x))
-    periodic = (starts & ends).any(axis=0) & np.isnan(instance.guessed_start) & (lower >= 0) & (lower < upper)
+    starts, ends = (
+        incidence(model.boundary.body, x).toarray() > 0 for x in (model.x_start, model.x)
+    )
+    periodic = (
+        (starts & ends).any(axis=0)
+        & np.isnan(instance.guessed_start)
+        & (lower >= 0)
+        & (lower < upper)
+    )
     if not periodic.any():
         return instance
     instance = instance.at(instance.parameters)
@@ -133,7 +134,11 @@ def _with_best_times(instance: Instance) -> Instance:
 
 
 def _simulated(instance: Instance, guesses: InitialGuesses) -> Rollout:
-    statics = np.where(instance.model.timeline.marks.timing & ~np.isnan(instance.guessed), instance.guessed, guesses.statics)
+    statics = np.where(
+        instance.model.timeline.marks.timing & ~np.isnan(instance.guessed),
+        instance.guessed,
+        guesses.statics,
+    )
     policy = within_phases(instance, guesses.constants)
     breaks = merge_points(instance.grid, np.linspace(0, 1, _PIECES + 1))
     return roll_out(instance, policy, guesses.start, statics, breaks, Accuracy(_RTOL, rough=True))

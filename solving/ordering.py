@@ -14,11 +14,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..formulations.instance import LONGEST_STRETCH, Instance
-from ..formulations.timeline.placement import broken_demands, in_order, time_range
+from ..formulations.timeline.placement import broken_demands, horizon_steps, in_order, time_range
 from ..simulation.trajectory import Trajectory
 from ..support.arrays import Array, locate, merge_points, midpoints
 from ..support.errors import ProblemError
 from ..transcriptions.mesh import Mesh
+from ..transcriptions.scaling.scales import first_positive
 from .backends.run import INFEASIBLE
 from .candidate import Candidate
 from .session import Session
@@ -38,6 +39,8 @@ _MOST_SOLVES = 80
 _KEPT = 0.02
 #: A mesh that has not been refined gives the objective to about this share.
 _COARSE = 1e-3
+#: The linear program that makes a swap is solved to this tolerance, which is below the least gap.
+_EXACTLY = 1e-10
 #: In the search for a feasible order, a free horizon is multiplied by these factors, and each other
 #: time is put at these shares of its range.
 _FACTORS, _SHARES = (2, 0.5, 4, 0.25, 10, 30, 100), (0.5, 0.2, 0.8, 0.35, 0.65, 0.03, 0.97)
@@ -59,6 +62,8 @@ class OrderSearch:
         self._solves, self.finished = 0, True
         #: The orders that have been solved, on any mesh.
         self._seen: set[bytes] = set()
+        #: Those of them that are to be solved again on a refined mesh.
+        self._postponed: set[bytes] = set()
 
     def first(self) -> Candidate:
         """The result of the start on its first mesh, in the best order that it leads to."""
@@ -68,6 +73,8 @@ class OrderSearch:
         """A better result in another order, not yet refined; or `candidate` if there is none."""
         if not candidate.nlp.instance.model.timeline.marks.moving.any():
             return candidate
+        if refined:
+            self._seen, self._postponed = self._seen - self._postponed, set()
         self._seen.add(_order(candidate.nlp.instance))
         self._refined, step, stuck = refined, 0.0, False
         if candidate.run.status == INFEASIBLE:
@@ -152,7 +159,7 @@ class OrderSearch:
                     return None
                 self._seen.add(_order(instance))
                 session.enter(instance)
-                guess, mesh = _carried(last, instance)
+                guess, mesh = _carried(last, instance, along=bool(reason) or not self._refined)
             first = last.method.first_mesh(instance)
             if session.method.intervals is not None:
                 mesh = first
@@ -176,21 +183,28 @@ class OrderSearch:
         return None
 
     def _is_better(self, trial: Candidate, last: Candidate, adjacent: bool) -> bool:
-        """Beside the old order the objective is continuous, so there a result that moves on counts.
+        """Whether to go on from `trial`.
 
-        That holds even if its gain is below what two meshes can differ by.
+        Beside the old order, the objective is continuous. So a result that moves on from there is
+        better, even if its mesh hides that: on a first mesh if it seems no worse, and else once it
+        has been refined.
         """
         gain = (last.objective - trial.objective) / last.scales.objective
-        noise = max(self._session.method.tolerance, last.error) if self._refined else _COARSE
-        if abs(gain) > noise or not adjacent:
-            return gain > (noise if adjacent else 0)
-        marks, parameters = last.nlp.instance.model.timeline.marks, last.nlp.instance.parameters
-        old, new = (marks.times(_statics(c), parameters)[0] for c in (last, trial))
-        duration = last.nlp.instance.duration(_statics(last))
-        return (
-            gain > -noise * (not self._refined)
-            and np.abs(new - old).max() > _JUST_PAST * _SHRUNK * duration
+        if not adjacent:
+            return gain > 0
+        instance = last.nlp.instance
+        old, new = (
+            instance.model.timeline.marks.times(_statics(c), instance.parameters)[0]
+            for c in (last, trial)
         )
+        moved_on = np.abs(new - old).max() > _JUST_PAST * _SHRUNK * instance.duration(
+            _statics(last)
+        )
+        if self._refined:
+            return bool(moved_on or gain > max(self._session.method.tolerance, last.error))
+        if moved_on and gain < -_COARSE:
+            self._postponed.add(_order(trial.nlp.instance))
+        return bool(gain > (-_COARSE if moved_on else _COARSE))
 
 
 def _statics(candidate: Candidate) -> Array:
@@ -260,38 +274,33 @@ def _moved(instance: Instance, statics: Array, swaps: list[_Swap], step: float) 
 
     marks, parameters = instance.model.timeline.marks, instance.parameters
     (lower, upper), (room, slopes) = marks.bounds(parameters), marks.room(statics, parameters)
-    normals = -np.array([swap.slope for swap in swaps])
-    matrix, weights = (
-        -np.vstack([normals, slopes]),
-        np.abs(marks.times(statics, parameters)[1]).max(axis=0),
-    )
+    # The unknowns are each variable's rise and its fall. All is counted in lengths of the horizon.
+    duration, units = instance.duration(statics), horizon_steps(marks, statics, parameters)
+    matrix = np.vstack([[swap.slope for swap in swaps], -slopes]) * units / duration
+    most = (np.append(upper - statics, statics - lower) / np.tile(first_positive(units), 2)).clip(0)
     for share in (1.0,) if step else (1.0, _SHRUNK):
         wanted = np.array([max(step, share * swap.shortest) for swap in swaps])
-        # The unknowns are each variable's rise and its fall.
         found = linprog(
-            np.tile(weights, 2),
+            np.ones(len(most)),
             np.hstack([matrix, -matrix]),
-            np.append(-wanted, room.clip(0)),
-            bounds=np.column_stack(
-                [
-                    np.zeros(2 * len(statics)),
-                    np.append(upper - statics, statics - lower).clip(
-                        0, np.where(np.tile(weights, 2) > 0, np.inf, 0)
-                    ),
-                ]
-            ),
+            np.append(-wanted, room.clip(0)) / duration,
+            bounds=np.column_stack([np.zeros(len(most)), most]),
+            options={"primal_feasibility_tolerance": _EXACTLY},
         )
         if found.success:
-            moved = statics + np.subtract(*found.x.reshape(2, -1))
-            if instance.duration(moved) > _SHRUNK * instance.duration(
-                statics
-            ) and not broken_demands(marks, moved, parameters, _CLOSED):
+            moved = statics + units * np.subtract(*found.x.reshape(2, -1))
+            lasts = instance.duration(moved) > _SHRUNK * duration
+            if lasts and not broken_demands(marks, moved, parameters, _CLOSED):
                 return moved
     return None
 
 
-def _carried(last: Candidate, instance: Instance) -> tuple[Trajectory, Mesh]:
-    """The path and the mesh of `last` on the timeline of `instance`, with each mark taken along."""
+def _carried(last: Candidate, instance: Instance, along: bool) -> tuple[Trajectory, Mesh]:
+    """The path and the mesh of `last` on the timeline of `instance`.
+
+    Each mark may take what is near it `along`. Otherwise the mesh keeps its real times, as a refined
+    one must: the controls' junctions have their own mesh points, and would pull the marks back.
+    """
     old, path = last.nlp.instance, last.rollout.path
     statics = np.where(
         np.isnan(instance.guessed) | ~old.model.timeline.marks.timing,
@@ -303,6 +312,9 @@ def _carried(last: Candidate, instance: Instance) -> tuple[Trajectory, Mesh]:
     )
     inside = (np.abs(before - 0.5) < 0.5) & (np.abs(after - 0.5) < 0.5)
     before, after = (np.concatenate([[0.0], np.sort(p[inside]), [1.0]]) for p in (before, after))
+    if not along:
+        clock = old.clock(path.statics)
+        before, after = clock.knots, clock.shares
     guess = replace(path.retimed(before, after), statics=statics, prices=None)
     points = np.interp(last.mesh.points, before, after)
     nearest = instance.grid[np.searchsorted(midpoints(instance.grid), points)]

@@ -105,10 +105,10 @@ def followed(session: Session, plan: Plan, orders: OrderSearch, candidate: Candi
         if candidate.check.passed:
             candidate = confirmed(session, candidate, plan)
             candidate.tested = True
-        if best is not None and candidate.check.passed and candidate.objective > best.objective:
+        if best is not None and not (
+            candidate.run.converged and candidate.objective < best.objective
+        ):
             candidate = best  # the other order only seemed better before it was refined
-            session.enter(best.nlp.instance, best.guesses)
-            break
         if not candidate.check.passed or (other := orders.improved(candidate, True)) is candidate:
             break
         best, candidate = candidate, other

@@ -28,9 +28,18 @@ def timing_parameters(instance: Instance) -> Mask:
     return model.derived(Discontinuities).timing_parameters() | model.timeline.entangled()
 
 
-def completed(instance: Instance, gradient: Array, objective: float, duration: float, optimum: Callable[[Array], float]) -> Array:
+def completed(
+    instance: Instance,
+    gradient: Array,
+    objective: float,
+    duration: float,
+    optimum: Callable[[Array], float],
+) -> Array:
     """`gradient`, with central differences of the `optimum` for the timing parameters that it lacks."""
-    missing, gradient = np.flatnonzero(np.isnan(gradient) & timing_parameters(instance)), gradient.copy()
+    missing, gradient = (
+        np.flatnonzero(np.isnan(gradient) & timing_parameters(instance)),
+        gradient.copy(),
+    )
     for k in missing[:_MOST_PARAMETERS]:
         value = instance.parameters[k]
         step = _STEP * min(abs(value) or duration, duration)

@@ -63,8 +63,8 @@ class Session:
         self._measured: tuple[Trajectory, Instance, bytes, bool, Scales] | None = None
         #: Why the solver's verdict of infeasibility is not to be believed, if it is not.
         self.doubt = ""
-        #: Whether a refinement may give up on an impulse, for pulses to be tried in its place.
-        self.allows_pulses = False
+        #: Called with the results before and after each refinement. It may raise, to go another way.
+        self.watch: Callable[[Candidate, Candidate], None] = lambda previous, candidate: None
         self.report: Callable[[Attempt], None] | None = None
 
     def enter(self, instance: Instance, guesses: InitialGuesses | None = None) -> None:

@@ -125,12 +125,25 @@ def solve(
 
         def optimum(values: Array) -> float:
             named = solution.named("parameter", values)
-            with warnings.catch_warnings(action="ignore", category=OcpkitWarning), suppress(OcpkitError):
-                return solve(written.model.declared, method, warm_start=solution, parameters=named, options=options, solver=solver, binding=binding).objective
+            with (
+                warnings.catch_warnings(action="ignore", category=OcpkitWarning),
+                suppress(OcpkitError),
+            ):
+                return solve(
+                    written.model.declared,
+                    method,
+                    warm_start=solution,
+                    parameters=named,
+                    options=options,
+                    solver=solver,
+                    binding=binding,
+                ).objective
             return math.nan
 
         duration = solution.final_time - solution.start_time
-        solution.gradient = lambda: completed(written, gradient(), solution.objective, duration, optimum)
+        solution.gradient = lambda: completed(
+            written, gradient(), solution.objective, duration, optimum
+        )
     return solution
 
 

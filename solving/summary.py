@@ -46,7 +46,10 @@ def summary(s: SolutionData) -> str:
         ),
         ("solver", f"{s.solver} through {s.binding}, {s.iterations} iterations, {s.seconds:.2f} s"),
         *((f"budget {name}", _budget(use)) for name, use in s.budgets.items()),
-        *((name, _variable(s, name, value)) for name, value in {**s.variables, **_fitted_starts(s)}.items()),
+        *(
+            (name, _variable(s, name, value))
+            for name, value in {**s.variables, **_fitted_starts(s)}.items()
+        ),
         *((name, f"{t:.7g}") for name, t in s.events.items() if name not in s.variables),
         *(
             (f"{name} switches", ", ".join(f"{t:.6g}" for t in times))

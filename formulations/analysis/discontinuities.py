@@ -96,7 +96,9 @@ class Discontinuities:
     def table_values(self) -> ca.Function:
         definitions = stack(q.definition for q in self.tables)
         time = self.model.time
-        definitions = ca.substitute(definitions, self.model.declared.row_time, time - self.model.start)
+        definitions = ca.substitute(
+            definitions, self.model.declared.row_time, time - self.model.start
+        )
         return make_function("tables", [time], [definitions])
 
     @cached_property

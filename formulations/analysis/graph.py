@@ -131,6 +131,7 @@ class Subgraph:
                 found[node] = np.minimum(*ends), np.maximum(*ends)
         return found
 
+    @np.errstate(all="ignore")
     def overridden(self, values: Array, changes: Mapping[int, Callable[[Array], Any]]) -> Array:
         """A copy of `values` in which some nodes are changed, and all that use them recomputed.
 

@@ -16,15 +16,14 @@ import casadi as ca
 import numpy as np
 
 from ...support.arrays import Array
-from ...support.intervals import ANYTHING, Interval, enclose, has_rule
-from ...support.symbolic import evaluate, make_function, numbers_of, stack
+from ...support.symbolic import numbers_of, stack
 from ..analysis.discontinuities import KINKS, Discontinuities
-from ..analysis.graph import Graph
 from ..declarations import Constraint, Range, numbers
 from ..describe import formulas
 from ..instance import Instance
 from ..problem import Problem
-from .operations import Expressions, applied, function_of, rewritten
+from .operations import Expressions, applied, rewritten
+from .ranges import bounds_of, symbol_ranges
 
 #: Gives the values that a declared expression may take in a solve, for the scale of a slack.
 Probe = Callable[[ca.SX, bool], Array]
@@ -50,7 +49,7 @@ class Lifting:
         self.definitions: dict[str, ca.SX] = {}
         #: For each control with a `max_rate`: the names of its state and of that state's slope.
         self.rates: dict[str, tuple[str, str]] = {}
-        self._ranges = _ranges(instance)
+        self._ranges = symbol_ranges(instance)
         for running in (True, False):
             self._lift_kinks(running)
         self._lift_rates()
@@ -106,7 +105,7 @@ class Lifting:
         for row in slopes.sparsity().row():
             kind, name = expressions.owners[row]
             sense = self._sense(kind, name, restored(stack(operands)))
-            low, high = _bounds(restored(way * sense * slopes[row]), self._ranges)
+            low, high = bounds_of(restored(way * sense * slopes[row]), self._ranges)
             if not sense or not low >= 0:
                 return None
             windowed = kind == "constraint" and self.problem.constraints[name].during is not None
@@ -162,7 +161,7 @@ class Lifting:
             slack = problem.hidden(name, "variable", lower, None, size)
         self.definitions[name], self._ranges[slack.element_hash()] = (
             exact,
-            _bounds(exact, self._ranges),
+            bounds_of(exact, self._ranges),
         )
         at = None if running and varying else "end"
         rows = [side - slack for side in sides if side is not lower]
@@ -226,46 +225,3 @@ def _common_hold(problem: Problem, symbols: list[ca.SX]) -> Array | None:
         return None
     grids = [q.grid for q in held if q.grid is not None and ca.depends_on(stack(symbols), q.symbol)]
     return grids[0] if all(np.array_equal(grids[0], grid) for grid in grids) else None
-
-
-def _ranges(instance: Instance) -> dict[int, Interval]:
-    """Bounds on the symbols, by their hashes. A symbol that is not here may be anything."""
-    model, declared = instance.model, instance.model.declared
-    lower, upper = instance.bounds(model.state_limits)
-    groups = [
-        (model.x, np.where(instance.nonnegative, np.maximum(lower, 0), lower), upper),
-        (model.u, *instance.bounds(model.control_limits)),
-        (model.v, *model.timeline.marks.bounds(instance.parameters)),
-        (model.p, instance.parameters, instance.parameters),
-        (model.time, [model.start], [np.inf if declared.end is None else declared.end]),
-        *((window.symbol, [0.0], [1.0]) for window in declared.windows),
-    ]
-    for q in declared.of_kind("table"):  # a table stays between the values of its rows
-        function = make_function("rows", [model.time, declared.row_time], [q.definition])
-        rows = evaluate(function, *(np.asarray(q.grid)[:, None] - origin for origin in (0, model.start)))[0]
-        groups.append((q.symbol, rows.min(axis=0), rows.max(axis=0)))
-    return {
-        symbol.element_hash(): (float(low), float(high))
-        for symbols, lows, highs in groups
-        for symbol, low, high in zip(
-            ca.vertsplit(symbols) if symbols.numel() else [], lows, highs, strict=True
-        )
-    }
-
-
-@np.errstate(all="ignore")
-def _bounds(expression: ca.SX, ranges: dict[int, Interval]) -> Interval:
-    """Bounds on a scalar expression, by interval arithmetic."""
-    graph = Graph(function_of(ca.densify(expression)))
-    found = [ranges.get(graph.symbols[k].element_hash(), ANYTHING) for k in range(graph.inputs)]
-    for node in range(graph.inputs, len(graph)):
-        operation = graph.operations[node]
-        if operation == "const":
-            found.append((float(graph.expression(node)),) * 2)
-        else:
-            found.append(
-                enclose(operation, *(found[k] for k in graph.operands[node]))
-                if has_rule(operation)
-                else ANYTHING
-            )
-    return found[graph.outputs[0]]

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from ...support.symbolic import numbers_of
+from ...support.symbolic import numbers_of, stack
 from ..declarations import Constraint, Range, Window
 from ..describe import formulas
 from ..model import Model
@@ -114,9 +114,17 @@ def _constrain(
             # A window of the whole horizon still lets a limit on one control become its bound.
             window = Window(ca.SX.sym("guard"), edges[j] + insets[j], edges[j + 1] - insets[j + 1])
             problem.windows.append(window)
-            problem.constraints[label] = Constraint(
-                label, argument, limits, None, None, window.symbol
-            )
+            body = argument
+            if (
+                threshold.resting
+                and mode != threshold.away
+                and not threshold.same_at_zero(threshold.away)
+            ):
+                body, limits = (
+                    stack(threshold.resting),
+                    Range(*[ca.SX.zeros(len(threshold.resting))] * 2),
+                )
+            problem.constraints[label] = Constraint(label, body, limits, None, None, window.symbol)
 
 
 def _range(threshold: Threshold, mode: int, margin: float) -> Range:

@@ -18,8 +18,10 @@ from ...support.symbolic import evaluate, stack
 from ...support.tape import with_numpy
 from ..analysis.discontinuities import COMPARISONS, KINKS, STAIRS
 from ..declarations import Declaration
+from ..instance import Instance
 from ..model import Model
 from .operations import Expressions, function_of, is_line, rewritten
+from .ranges import bounds_of, symbol_ranges
 
 _OPERATIONS = (*COMPARISONS, *KINKS, *STAIRS, "sign")
 #: What the logical operations become when a condition may be a fraction.
@@ -49,6 +51,11 @@ class Threshold:
     continuous: bool
     #: The one control or static variable in which the argument is a straight line, if there is one.
     linear_in: ca.SX | None
+    #: Controls that the argument is zero with, at their bounds of zero, and that can only move it one
+    #: way from there, as in u + v or |u|. Keeping it at zero then means keeping them there.
+    resting: list[ca.SX]
+    #: The mode on that one way.
+    away: int
     #: Each switch's operation, and the sign of its own argument where this one is positive.
     members: list[tuple[str, int]] = field(default_factory=list)
 
@@ -58,6 +65,8 @@ class Threshold:
 
     def same_at_zero(self, mode: int) -> bool:
         """Whether the switches have the same values on the threshold as in `mode`."""
+        if self.stairs:
+            return False
         pairs = (
             [_constant(operation, sign * side) for side in (0, mode)]
             for operation, sign in self.members
@@ -186,7 +195,13 @@ class Switches:
             and ca.jacobian(argument, symbols[0]).is_constant()
         )
         return Threshold(
-            argument, stairs, running, steered, continuous, symbols[0] if linear else None
+            argument,
+            stairs,
+            running,
+            steered,
+            continuous,
+            symbols[0] if linear else None,
+            *(([], 0) if linear or stairs else _resting(model, argument)),
         )
 
 
@@ -200,3 +215,17 @@ def _ratio(first: ca.SX, second: ca.SX) -> float:
         s.element_hash() for s in ca.symvar(second)
     }
     return float(ratios[0].round(12)) if same and np.ptp(ratios) <= _SAME * abs(ratios[0]) else 0.0
+
+
+def _resting(model: Model, argument: ca.SX) -> tuple[list[ca.SX], int]:
+    controls = (
+        [u for u in ca.vertsplit(model.u) if ca.depends_on(argument, u)] if model.u.numel() else []
+    )
+    if not controls:
+        return [], 0
+    ranges = symbol_ranges(Instance.of(model))
+    low, high = bounds_of(argument, ranges)
+    rests = all(ranges[u.element_hash()][0] <= 0 <= ranges[u.element_hash()][1] for u in controls)
+    vanishes = ca.substitute(argument, stack(controls), ca.SX.zeros(len(controls))).is_zero()
+    away = 1 if low >= 0 else -1 if high <= 0 else 0
+    return (controls, away) if rests and vanishes and away else ([], 0)

@@ -24,6 +24,9 @@ from .marks import Marks
 #: states have a value on both of its sides. A phase cannot shrink below this either, which keeps
 #: its ends further apart than `MERGE_GAP`.
 SLIVER = 5e-9
+#: A phase may run backwards at no more than this share of the usual speed. It is not zero, so that
+#: the model is smooth around a phase that has vanished.
+_BACKWARDS = 1e-5
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,12 @@ class Timeline:
         def select(first: int, last: int) -> ca.SX:
             if last == first + 1:
                 speed = (times[last] - times[first]) / (self.knots[last] - self.knots[first])
-                return stack([times[first] + (tau - self.knots[first]) * speed, speed])
+                time = times[first] + (tau - self.knots[first]) * speed
+                if self._knot_slopes[[first, last]].any(axis=1).all():
+                    # Rows, not bounds, keep these two in order, and an iterate may break a row. A
+                    # phase that ran backwards would then turn its cost into a gain without end.
+                    speed = ca.fmax(speed, -_BACKWARDS * self.duration - speed)
+                return stack([time, speed])
             middle = (first + last) // 2
             return ca.if_else(tau < self.knots[middle], select(first, middle), select(middle, last))
 

@@ -63,7 +63,9 @@ def in_order(marks: Marks, statics: Array, parameters: Array) -> Array:
         if not broken_demands(marks, found, parameters):
             return found
     demands = broken_demands(marks, found, parameters)
-    times = zip(formulas(marks.symbolic), marks.times(found, parameters)[0], marks.moving, strict=True)
+    times = zip(
+        formulas(marks.symbolic), marks.times(found, parameters)[0], marks.moving, strict=True
+    )
     given = "".join(f"with {text} = {time:g}, " for text, time, moves in times if not moves)
     bounds = given + "within their bounds, " * bool(marks.timing.any())
     raise ProblemError(

@@ -65,11 +65,20 @@ def roughly_fitted(instance: Instance) -> Instance:
     early = np.argsort(squares[:, fit.first_share(_STAGES[0])].sum(axis=1))
     for turn, pair in enumerate(zip(np.argsort(costs), early, strict=True)):
         starts = [samples[pair[0]]] * bool(costs[pair[0]] < _FAILED)
-        if turn == 0:  # with rates that are too fast, a misfit has no slope, but with slow ones it has
+        if (
+            turn == 0
+        ):  # with rates that are too fast, a misfit has no slope, but with slow ones it has
             starts.append(fit.slowest())
-        ends = sorted([*ends, *map(fit.improved, starts), fit.improved_in_stages(samples[pair[1]])], key=lambda end: end[0])
-        agreed = len(ends) > 1 and ends[1][0] - ends[0][0] < _AGREED * ends[0][0] + _RTOL * costs.min()
-        if turn + 1 == _MOST_STARTS or (agreed and not is_poor(instance.model, ends[0][0], squares.shape[1])):
+        ends = sorted(
+            [*ends, *map(fit.improved, starts), fit.improved_in_stages(samples[pair[1]])],
+            key=lambda end: end[0],
+        )
+        agreed = (
+            len(ends) > 1 and ends[1][0] - ends[0][0] < _AGREED * ends[0][0] + _RTOL * costs.min()
+        )
+        if turn + 1 == _MOST_STARTS or (
+            agreed and not is_poor(instance.model, ends[0][0], squares.shape[1])
+        ):
             break
     return fit.guessing(ends[0][1]) if ends[0][0] < _FAILED else instance
 
@@ -121,7 +130,9 @@ class _Fit:
         low, high = np.where(of_state[:, None], _START_DECADES, _DECADES).T
         # Data at short intervals can show a rate that is that much faster.
         gaps = np.diff(np.unique(np.append(self._times, self._instance.model.start)))
-        high = np.where(of_state, high, np.maximum(high, np.log10(gaps.sum() / gaps.min() if len(gaps) else 1)))
+        high = np.where(
+            of_state, high, np.maximum(high, np.log10(gaps.sum() / gaps.min() if len(gaps) else 1))
+        )
         signs = np.where((upper <= 0) | ((lower < 0) & (random.uniform(size=shape) < 0.25)), -1, 1)
         values = signs * self._natural * 10 ** (low + (high - low) * shares)
         evenly = (values < lower) | (values > upper) | self._timing[self._free]
@@ -135,7 +146,11 @@ class _Fit:
     def slowest(self) -> Array:
         """The first guess, with each rate that it lacks no faster than the slowest sample."""
         first, least = self._first[self._free], self._natural * 10 ** _DECADES[0]
-        rates = self.unguessed & ~self._timing[self._free] & (np.flatnonzero(self._free) < len(self._guesses.statics))
+        rates = (
+            self.unguessed
+            & ~self._timing[self._free]
+            & (np.flatnonzero(self._free) < len(self._guesses.statics))
+        )
         return self._inward(np.where(rates & (first > least), least, first)).clip(*self._bounds)
 
     def residuals(self, y: Array) -> Array:
@@ -168,13 +183,23 @@ class _Fit:
     def improved_in_stages(self, y: Array) -> tuple[float, Array]:
         for share in _STAGES:
             kept = self.first_share(share)
-            y = trust_region_fit(lambda y, k=kept: self.residuals(y)[k], lambda y, k=kept: self._jacobian(y)[k], y, self._bounds, 1.0, _ROUGHLY, _MOST_SIMULATIONS // 4)[1]
+            y = trust_region_fit(
+                lambda y, k=kept: self.residuals(y)[k],
+                lambda y, k=kept: self._jacobian(y)[k],
+                y,
+                self._bounds,
+                1.0,
+                _ROUGHLY,
+                _MOST_SIMULATIONS // 4,
+            )[1]
         return self.improved(y)
 
     def guessing(self, y: Array) -> Instance:
         least = np.arcsinh(_LEAST * self._natural / self._unit) * ~self._timing[self._free]
         away = np.where(self._bounds[1] > 0, least, -least)
-        instance, policy = self._policy(np.where(np.abs(y) < least, away, y).clip(*self._bounds))
+        instance, policy = self._policy(
+            np.where(np.abs(y) < least, away, y).clip(*self._bounds), anew=True
+        )
         instance = instance.at(instance.parameters)
         instance.guessed, instance.guessed_start = policy.statics, policy.start
         return instance
@@ -196,14 +221,20 @@ class _Fit:
             / _STEP
         )
 
-    def _policy(self, y: Array) -> tuple[Instance, Policy]:
+    def _policy(self, y: Array, anew: bool = False) -> tuple[Instance, Policy]:
+        """The last timeline serves while its order holds, unless one is wanted `anew`."""
         instance, values = self._instance, self._first.copy()
         values[self._free] = self._outward(y)
         statics, start = np.split(values, [len(self._guesses.statics)])
         if self._timing.any():
             statics = in_order(instance.model.timeline.marks, statics, instance.parameters)
-            instance = instance.arranged(statics)
-            statics = np.where(instance.model.timeline.marks.timing, instance.guessed, statics)
+            instance = self._last[0] if self._last and not anew else instance
+            if (
+                anew
+                or not (instance.model.timeline.lengths(statics, instance.parameters)[0] > 0).all()
+            ):
+                instance = instance.arranged(statics)
+                statics = np.where(instance.model.timeline.marks.timing, instance.guessed, statics)
         return instance, Policy(within_phases(instance, self._guesses.constants), start, statics)
 
     def _inward(self, values: Array) -> Array:

@@ -39,21 +39,31 @@ _NEGLIGIBLE = 1e-7
 _MOST_DECISIONS = 2_000
 
 
-def standard_errors(candidate: Candidate, written: Instance, verified: bool) -> tuple[dict[str, Any], list[str]]:
+def standard_errors(
+    candidate: Candidate, written: Instance, verified: bool
+) -> tuple[dict[str, Any], list[str]]:
     """The standard errors by name, and what to warn of.
 
     They are those of the static variables and the free initial values of the problem as `written`.
     An error is infinite if the data leave its unknown open, and NaN if that is on a bound.
     """
     nlp, model = candidate.nlp, written.model
-    own = np.append(np.arange(model.v.numel()), nlp.program.variables.of(Role.STATE)[: model.x.numel()])
+    own = np.append(
+        np.arange(model.v.numel()), nlp.program.variables.of(Role.STATE)[: model.x.numel()]
+    )
     lower, upper = np.hstack([model.timeline.marks.bounds(written.parameters), written.initial])
     fitted, errors, notes = lower < upper, np.full(len(own), np.nan), list[str]()
     if verified:
         found, bound, spare, notes = _errors(candidate)
         errors = np.where(fitted, found[own], 0.0)
-        notes = notes or _notes(written, candidate.point.x[own], errors, bound[own], spare, (lower, upper))
+        notes = notes or _notes(
+            written, candidate.point.x[own], errors, bound[own], spare, (lower, upper)
+        )
         notes += _poor_fit(candidate, spare)
+        if len({o.data.scaled for o in model.declared.observations.values()}) > 1:
+            notes.append(
+                "Only some series have a sigma, so the standard errors take the others' to be 1."
+            )
     result = {}
     for name, slot in model.layout.slots.items():
         columns = np.arange(len(own))[model.v.numel() * (slot.kind == "state") :][slot.columns]
@@ -158,7 +168,14 @@ def _poor_fit(candidate: Candidate, spare: int) -> list[str]:
     ]
 
 
-def _notes(instance: Instance, values: Array, errors: Array, bound: Mask, spare: int, bounds: tuple[Array, Array]) -> list[str]:
+def _notes(
+    instance: Instance,
+    values: Array,
+    errors: Array,
+    bound: Mask,
+    spare: int,
+    bounds: tuple[Array, Array],
+) -> list[str]:
     model, (lower, upper) = instance.model, bounds
     names = [*model.names["variable"], *(f"initial({name})" for name in model.names["state"])]
     fitted = (lower < upper) & ~np.isin(np.arange(len(errors)), model.peaks)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from ..recovery import first_method, followed
 from ..session import Session
 from ..starting import BRIEFLY, CAREFUL, Plan, resolving_mesh
 from .across import better_across
-from .reading import MOST_EVENTS, neighbours, read_sequences
+from .reading import MOST_EVENTS, neighbours, pauses, read_sequences
 from .restating import check_as_written, projected
 
 #: One search solves at most this many orders, and tries at most this many changes of a single mode.
@@ -37,6 +38,8 @@ _MARGINS = (3e-6, 3e-5)
 _BOUND_MARGIN = 1e-9
 #: A change of mode is kept if it gains this share of the objective, which is above a mesh's noise.
 _GAIN = 1e-5
+#: At most this many second modes are tried for each threshold.
+_MOST_PAUSES = 12
 
 
 @dataclass(frozen=True)
@@ -67,8 +70,15 @@ class ModeSearch:
         for _ in range(_MOST_ORDERS):
             seen.add(_order(sequences))
             solved = self._coarse(instance, path, sequences)
+            if (
+                solved is None
+                and len(seen) == 1
+                and (other := self._with_a_pause(instance, path, sequences))
+            ):
+                sequences, solved = other
             if solved is not None and self._shown(solved.candidate) == _order(sequences):
                 sequences, solved = self._with_best_changes(sequences, solved)
+                session.enter(solved.candidate.nlp.instance, solved.candidate.guesses)
                 candidate = followed(session, solved.plan, solved.orders, solved.candidate)
                 solved = replace(solved, candidate=candidate) if candidate.run.converged else None
             if solved is None:
@@ -160,6 +170,24 @@ class ModeSearch:
             if candidate.run.converged and not candidate.diverged
             else None
         )
+
+    def _with_a_pause(
+        self, instance: Instance, path: Trajectory, sequences: list[Sequence]
+    ) -> tuple[list[Sequence], _Solved] | None:
+        """The best result with a second mode, for a control whose only mode is infeasible.
+
+        No derivative tells the solver that a control which is always on could be off for a while.
+        """
+        found = []
+        for k, (threshold, sequence) in enumerate(zip(self._thresholds, sequences, strict=True)):
+            for other in islice(pauses(instance, threshold, sequence), _MOST_PAUSES):
+                changed = [*sequences[:k], other, *sequences[k + 1 :]]
+                found += [
+                    (changed, solved)
+                    for solved in [self._coarse(instance, path, changed)]
+                    if solved
+                ]
+        return min(found, key=lambda pair: pair[1].candidate.objective, default=None)
 
     def _with_best_changes(
         self, sequences: list[Sequence], solved: _Solved

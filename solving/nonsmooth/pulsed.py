@@ -14,15 +14,18 @@ from ...simulation.rollout import Rollout
 from ...support.arrays import Mask
 from ...transcriptions.nlp.assembly import Role
 from ..candidate import Candidate
-from ..refinement.impulses import SPIKE, means
 from ..sensitivity import sensitivities
+from .impulses import SPIKE, means
 
 #: A pulse lasts this share of the horizon. A shorter one would be too near to what a mesh can hold.
 _LENGTH = 2e-5
 #: Between its pulses, a control may be this many times its mean magnitude.
 _CAP = 1.5 * SPIKE
-#: A control that starts or stops within this many pieces around a spike does so with its pulse.
-_BESIDE = 5
+#: A spike with less than this share of the control's whole integral is no pulse.
+_LEAST = 1e-3
+#: Where a control starts or stops is read on this many cells. Within this many around a spike, it
+#: does so with its pulse.
+_CELLS, _BESIDE = 400, 5
 
 
 def pulsed(instance: Instance, rollout: Rollout, controls: Mask) -> tuple[Instance, Result]:
@@ -38,10 +41,17 @@ def pulsed(instance: Instance, rollout: Rollout, controls: Mask) -> tuple[Instan
         high = np.abs(values[:, k]) > SPIKE / 2 * usual
         for first, last in np.flatnonzero(np.diff(high, prepend=0, append=0)).reshape(-1, 2):
             time = min((starts[first] + starts[last]) / 2, starts[-1] - 2 * _LENGTH * duration)
-            pulses.append(Pulse(k, float(time), float(lengths[first:last] @ values[first:last, k])))
-        resting = np.abs(values[:, k]) < usual / 2
-        leaving = np.diff(resting) & ~np.convolve(high, np.ones(_BESIDE), "same").astype(bool)[1:]
-        junctions += starts[1:-1][leaving].tolist()[: 2 * len(pulses)]
+            size = float(lengths[first:last] @ values[first:last, k])
+            pulses += [Pulse(k, float(time), size)] * bool(abs(size) > _LEAST * usual * duration)
+        # Pieces too short to matter may hold anything, so the control is read on an even grid.
+        times = np.linspace(starts[0], starts[-1], _CELLS + 1)
+        rates = np.diff(
+            np.interp(times, starts, np.append(0, np.cumsum(lengths * values[:, k])))
+        ) / np.diff(times)
+        beside = np.convolve(np.abs(rates) > SPIKE / 2 * usual, np.ones(_BESIDE), "same") > 0
+        junctions += times[1:-1][np.diff(np.abs(rates) < usual / 2) & ~beside[1:]].tolist()[
+            : len(pulses)
+        ]
         caps[k], level[high, k] = (-_CAP * usual, _CAP * usual), 0
     restated = instance.restated(
         with_pulses(instance.model, pulses, caps, junctions), np.array([_LENGTH * duration])

@@ -26,6 +26,8 @@ _NOISE = 1e-7
 _BRIEF = 1e-5
 #: Every node of the NLP depends on every event, so orders with more events than this are not solved.
 MOST_EVENTS = 60
+#: A held control's pause is tried from these shares of its periods on.
+_PAUSE_SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 
 @np.errstate(all="ignore")
@@ -125,26 +127,48 @@ def neighbours(instance: Instance, threshold: Threshold, sequence: Sequence) -> 
 
     The threshold depends on held controls and static variables alone.
     """
-    held = [
-        q.grid
-        for q in instance.model.of_kind("control")
-        if q.grid is not None and ca.depends_on(threshold.argument, q.symbol)
-    ]
-    edges = np.unique(np.concatenate([[instance.model.start], *(grid[:-1] for grid in held)]))
-    edges = (
-        edges[edges < instance.model.start + instance.model.timeline.duration] if held else edges
-    )
+    edges = _periods(instance, threshold)
     times = numbers_of(stack(sequence.times))
     if np.isnan(times).any():
         return
     modes = np.array(sequence.modes)[
         np.searchsorted(times, edges + TIME_SLACK * instance.model.timeline.duration)
     ]
-    on_threshold = not any(threshold.same_at_zero(mode) for mode in (-1, 1))
     for period, mode in enumerate(modes.tolist()):
-        others = (mode - 1, mode + 1) if threshold.stairs else {-1, 1, *[0] * on_threshold} - {mode}
-        for other in others:
+        for other in _beside(threshold, mode):
             changed = np.where(np.arange(len(modes)) == period, other, modes)
             starts = np.flatnonzero(np.diff(changed)) + 1
             order = tuple(changed[np.append(0, starts)].tolist())
             yield replace(sequence, modes=order, times=tuple(map(ca.SX, edges[starts].tolist())))
+
+
+def pauses(instance: Instance, threshold: Threshold, sequence: Sequence) -> Iterator[Sequence]:
+    """For a sequence of one mode that a control sets: those with another mode at one end."""
+    if len(sequence.modes) > 1 or threshold.continuous:
+        return
+    edges, (own,) = _periods(instance, threshold)[1:], sequence.modes
+    times: list[float | ca.SX] = [instance.model.start + instance.duration(instance.guessed) / 2]
+    if not threshold.steered:
+        places = np.unique(np.ceil(len(edges) * _PAUSE_SHARES).astype(np.intp)) - 1
+        times = [ca.SX(float(edges[k])) for k in places] if len(edges) else []
+    for time in times:
+        for other in _beside(threshold, own):
+            for modes in ((own, other), (other, own)):
+                yield replace(sequence, modes=modes, times=(time,))
+
+
+def _periods(instance: Instance, threshold: Threshold) -> Array:
+    """The times from which the held controls in a threshold's argument may have new values."""
+    model = instance.model
+    controls = (q for q in model.of_kind("control") if ca.depends_on(threshold.argument, q.symbol))
+    edges = np.unique(
+        np.concatenate([[model.start], *(q.grid[:-1] for q in controls if q.grid is not None)])
+    )
+    return edges[edges < model.start + model.timeline.duration]
+
+
+def _beside(threshold: Threshold, mode: int) -> list[int]:
+    if threshold.stairs:
+        return [mode - 1, mode + 1]
+    on_threshold = not any(threshold.same_at_zero(side) for side in (-1, 1))
+    return sorted({-1, 1, *[0] * on_threshold} - {mode})

@@ -140,7 +140,7 @@ def projected(candidate: Candidate, target: Instance) -> tuple[Instance, Rollout
     columns = (
         np.arange(path.states.columns).reshape(-1, model.x.numel())[:, : own.x.numel()].ravel()
     )
-    controls = without_slivers(path.controls, model.grid, clock).select(slice(own.u.numel()))
+    controls = without_slivers(instance, path.controls, clock).select(slice(own.u.numel()))
     replaced = {
         n: e
         for n, e in model.declared.stand_ins.items()

@@ -19,13 +19,16 @@ from ..candidate import Candidate
 from ..first_statics import at_first_guess
 from ..ordering import OrderSearch
 from ..recovery import first_guess, first_method, followed, search
-from ..refinement.impulses import Impulsive
 from ..session import Session
 from ..starting import Plan, resolving_mesh
 from .continuation import smoothed_start
+from .impulses import Impulsive, raise_if_creeping, raise_if_impulsive
 from .mode_search import ModeSearch
 from .pulsed import judge_pulses, pulsed
 from .restating import check_as_written, lifted_start, probed, projected
+
+#: Pulses are read anew at most this often.
+_MOST_READINGS = 6
 
 
 def best_result(session: Session, warm_start: Result | None) -> Candidate:
@@ -33,10 +36,9 @@ def best_result(session: Session, warm_start: Result | None) -> Candidate:
     written, warm_start = session.instance, enter_lifted(session, warm_start)
     base, home = session.instance, session.guesses
     try:
-        session.allows_pulses = True
+        session.watch = raise_if_impulsive
         candidate = _with_switches(session, warm_start)
     except Impulsive as found:
-        session.allows_pulses = False
         candidate = _with_pulses(session, base, found)
         if not candidate.check.passed:
             session.enter(base, home)
@@ -51,11 +53,19 @@ def best_result(session: Session, warm_start: Result | None) -> Candidate:
 
 
 def _with_pulses(session: Session, base: Instance, found: Impulsive) -> Candidate:
-    controls = found.controls[: base.model.u.numel()]
-    with session.deadline.timing("build"):
-        instance, start = pulsed(*projected(found.candidate, base), controls)
-        session.enter(at_first_guess(instance, start))
-    candidate = _with_switches(session, start)
+    """The pulses are read anew while refinement gains much, as some may vanish and others appear."""
+    controls, candidate = found.controls[: base.model.u.numel()], found.candidate
+    for left in range(_MOST_READINGS, -1, -1):
+        with session.deadline.timing("build"):
+            instance, start = pulsed(*projected(candidate, base), controls)
+            session.enter(at_first_guess(instance, start))
+        session.watch = raise_if_creeping if left else lambda previous, candidate: None
+        try:
+            candidate = _with_switches(session, start)
+            break
+        except Impulsive as again:
+            candidate = again.candidate
+    session.watch = lambda previous, candidate: None
     if candidate.check.passed:
         judge_pulses(candidate, base, controls)
         check_as_written(session, candidate, base)

@@ -16,7 +16,6 @@ from ..candidate import Candidate
 from ..session import Session
 from ..starting import BRIEFLY, Plan, first_solve
 from ..verification.check import LIMIT, check
-from .impulses import raise_if_impulsive
 from .junctions import junctions, sharpening
 
 #: Each round reduces an error several times over, so a result that needs more is not converging.
@@ -211,8 +210,7 @@ class _Refinement:
                     partial(self._is_good_enough, candidate, gap),
                 ),
             )
-            if session.allows_pulses:
-                raise_if_impulsive(previous, candidate)
+            session.watch(previous, candidate)
             if not optimal:
                 self._moved = (
                     abs(candidate.objective - previous.objective) / previous.scales.objective

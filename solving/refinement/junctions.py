@@ -8,6 +8,7 @@ from ...formulations.instance import Instance
 from ...simulation.trajectory import Trajectory
 from ...support.arrays import Array, locate, spread
 from ...support.polynomials import gauss
+from ...transcriptions.nlp.dynamics import Dynamics
 from ...transcriptions.scaling.scales import Scales
 from ..verification.pontryagin import ON_BOUND, Conditions
 
@@ -25,6 +26,9 @@ _POINTS = 160
 _AT_LEVEL, _SLIVER = 1e-3, 1e-6
 #: A passage between the bounds is a switch if it takes less than this share of the horizon.
 _BRIEF = 2e-3
+#: A jump between two constraints is at least this share of the control's largest magnitude. With
+#: more of them than this, the control chatters, and none is sharpened.
+_LARGE_JUMP, _MOST_JUMPS = 0.2, 20
 #: A control chatters if it turns this often, beyond its switches, after moves of this share of its
 #: scale.
 _LEAST_MOVE, _LEAST_TURNS = 0.05, 4
@@ -98,6 +102,23 @@ def switches(instance: Instance, path: Trajectory, control: int, longest: int = 
     return np.array(times)
 
 
+def _constrained_jumps(instance: Instance, path: Trajectory) -> Array:
+    """The mesh points at which a control jumps that enters linearly, and that a constraint limits.
+
+    It then passes from one limit to another, as a slack for |u| does, although they are no bounds.
+    """
+    dynamics = instance.model.derived(Dynamics)
+    limited = dynamics.path_uses[:, dynamics.controls].any(axis=0) & dynamics.linear_controls
+    if not limited.any():
+        return np.zeros(0)
+    ends, breaks = path.controls.on_pieces(_ENDS)[..., limited], path.controls.breaks
+    means, wide = ends.mean(axis=1), np.diff(breaks) > 2 * _SHARP
+    steps = np.minimum(np.abs(ends[1:, 0] - ends[:-1, 1]), np.abs(np.diff(means, axis=0)))
+    jumps = (steps > _LARGE_JUMP * np.abs(means).max(axis=0)).any(axis=1) & (wide[1:] | wide[:-1])
+    times = np.setdiff1d(breaks[1:-1][jumps], instance.grid)
+    return times if len(times) <= _MOST_JUMPS else np.zeros(0)
+
+
 def sharpening(instance: Instance, path: Trajectory) -> Array:
     """Cuts that put each switch between two narrow intervals, unless it is there already.
 
@@ -105,7 +126,7 @@ def sharpening(instance: Instance, path: Trajectory) -> Array:
     """
     breaks = path.controls.breaks
     found = (switches(instance, path, k) for k in range(path.controls.columns))
-    times = np.concatenate([np.zeros(0), *found])[:, None]
+    times = np.concatenate([_constrained_jumps(instance, path), *found])[:, None]
     beside = np.diff(breaks)[locate(breaks, times + _SHARP * np.array([-0.5, 0.5]))]
     return (
         (times[beside.max(axis=1) > 2 * _SHARP] + _SHARP * np.array([-1, 0, 1])).ravel().clip(0, 1)

@@ -59,7 +59,7 @@ _GRADES = 99.5
 class _Minima:
     """Lower minima of the Hamiltonian, for each cell of `breaks`.
 
-    `controls` has one of them, `which`, moved to its lower minimum. `gains` is what that would
+    `controls` are at a lower minimum, found by moving the control `which`. `gains` is what that would
     save, as a share of the objective.
     """
 
@@ -171,6 +171,11 @@ class _Hamiltonian:
         self._dynamics = dynamics = self._instance.model.derived(Dynamics)
         self._rest = session.guesses.rest[dynamics.controls]
         self._nominal = session.guesses.nominal[dynamics.controls]
+        structure = self._instance.model.derived(Discontinuities)
+        self._in_jumps = structure.feeding(structure.decided_jumps, self._instance.model.u)
+        self._in_jumps &= np.array(
+            [grid is None for grid in self._instance.model.holds], dtype=bool
+        )
 
     def concave(self, tau: Array) -> Mask:
         """For each time and control: whether it bends downwards anywhere."""
@@ -182,7 +187,7 @@ class _Hamiltonian:
         return curvature.min(axis=0) * self._scales.controls**2 < -_CONCAVE * self._scales.objective
 
     def lowest(self, tau: Array, control: Index) -> tuple[Array, Array]:
-        """At each time, the best value of its `control`, and how much lower that is."""
+        """At each time, the controls with the best value of its `control`, and how much lower that is."""
         instance, dynamics, scales, each = (
             self._instance,
             self._dynamics,
@@ -193,6 +198,11 @@ class _Hamiltonian:
         levels = self._levels(nodes, _LEVELS)[:, each, control]
         moved = np.tile(nodes, (len(levels), 1, 1))
         moved[:, each, dynamics.controls.start + control] = levels
+        # A charge on a sum of controls ends only if they all come to rest together.
+        moved = np.concatenate([moved, nodes[None]])
+        moved[-1][:, dynamics.controls] = np.where(
+            self._in_jumps, self._rest, nodes[:, dynamics.controls]
+        )
         outputs = dynamics.reduced.at(moved, tau[:, None], instance.parameters)
         heights = (outputs[..., : dynamics.rates.stop] * weights).sum(axis=-1)
         breach = violation(
@@ -205,7 +215,7 @@ class _Hamiltonian:
         barred = (breach > np.maximum(breach[0], _BREACH * scales.path)).any(axis=-1)
         drops = np.nan_to_num(heights[0] - heights, posinf=0) * ~(barred | unsolved.any(axis=-1))
         best = drops.argmax(axis=0)
-        return levels[best, each], drops[best, each]
+        return moved[best, each, dynamics.controls], drops[best, each]
 
     def _sampled(self, tau: Array) -> tuple[Array, Array]:
         path, dynamics = self._path, self._dynamics
@@ -247,14 +257,16 @@ def _lower_minima(session: Session, candidate: Candidate) -> _Minima | None:
         breaks = Mesh(pieces, np.ones(len(concave), dtype=np.intp)).split(_CELLS).points
         tau = midpoints(breaks)
         now, pairs = path.controls(tau), np.argwhere(concave[locate(pieces, tau)])
-        values, drops = now.copy(), np.zeros(now.shape)
+        controls, drops = now.copy(), np.zeros(now.shape)
+        # What the present minimum offers is the refinement's business.
+        offered = 2 * conditions(instance, path, scales, tau).gain
         for part in np.array_split(pairs, 1 + len(pairs) * _RAYS * len(_LEVELS) // _CHUNK):
             cell, control = part.T
-            values[cell, control], drops[cell, control] = landscape.lowest(tau[cell], control)
-        # What the present minimum offers is the refinement's business.
-        drops = np.maximum(drops - 2 * conditions(instance, path, scales, tau).gain, 0)
+            values, found = landscape.lowest(tau[cell], control)
+            drops[cell, control] = np.maximum(found - offered[cell, control], 0)
+            best = drops[cell, control] == drops[cell].max(axis=1)
+            controls[cell[best]] = values[best]
         which = drops.argmax(axis=1)
-        controls = np.where(np.arange(len(varying)) == which[:, None], values, now)
         return _Minima(
             breaks, controls, which, drops.max(axis=1) * np.diff(breaks) / scales.objective
         )

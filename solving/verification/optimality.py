@@ -32,8 +32,6 @@ _MOST_RESTARTS = 3
 _SEEN = 0.1
 #: Multipliers that a fit to the simulations changes by less than this share were right.
 _SAME = 1e-3
-#: A coarse mesh can leave them open by this share. A larger change would explain away a real gain.
-_OPEN = 0.1
 
 
 def confirmed(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
@@ -74,12 +72,6 @@ def check_nearby(session: Session, candidate: Candidate) -> Improvement:
         trials = Trials(candidate, wary=jump is not None and jump.incomplete)
         offered = trials.lagrangian.weights.copy()
         found = better_nearby(trials, _SEEN * allowed, refit=jump is not None)
-        if jump is None and found.gain > _SEEN * allowed:
-            # A control that switches on a mesh point leaves the multipliers open by a little.
-            refitted = better_nearby(trials, _SEEN * allowed, refit=True)
-            if refitted.gain < found.gain and np.allclose(trials.lagrangian.weights, offered, rtol=_OPEN, atol=0):
-                found = refitted
-            trials.lagrangian.weights = offered
         if jump and not np.allclose(trials.lagrangian.weights, offered, rtol=_SAME, atol=0):
             jump = replace(jump, incomplete=True)
         where = f"a simulation shows that {found.description} would be better" * (found.gain > 0)

@@ -64,10 +64,7 @@ def hamiltonian(model: Model) -> ca.Function:
 
 def enters_linearly(model: Model) -> bool:
     """Whether some control that is not held has no curvature in the Hamiltonian."""
-    dynamics = model.derived(Dynamics)
-    rows, columns = dynamics.direct.hessian_pattern
-    curved = rows[rows == columns] - dynamics.controls.start
-    return any(grid is None and k not in curved for k, grid in enumerate(model.holds))
+    return bool(model.derived(Dynamics).linear_controls.any())
 
 
 @np.errstate(all="ignore")

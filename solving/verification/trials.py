@@ -144,11 +144,11 @@ class Trials:
             max(float(errors.max(initial=0)) for errors in unpriced),
         )
 
-    def keeps_equalities(self, trial: Trial) -> bool:
-        """Whether a trial keeps the equalities on the path."""
+    def keeps_path_limits(self, trial: Trial) -> bool:
+        """Whether a trial keeps the equalities on the path, and the constraints that have a price."""
         path = trial.rollout.path
         found = path_breaches(self.instance, path, self.scales, spread(path.states.breaks, SAMPLES))
-        errors = (b.by_terms[..., np.equal(*self.instance.bounds(b.limits))] for b in found)
+        errors = (b.by_terms[..., self.lagrangian.priced(b.limits)] for b in found)
         return all(error.max(initial=0) <= LIMIT for error in errors)
 
     @cached_property

@@ -71,7 +71,7 @@ def _weights(candidate: Candidate, tau: Array) -> Array:
 
 
 def _is_free(trials: Trials, shape: Array) -> bool:
-    """Whether a step along `shape` moves the states, at no cost and within any path equality."""
+    """Whether a step along `shape` moves the states, at no cost and within the limits on the path."""
     trial = trials.alone(trials.variations.bump("", shape).applied(trials.policy, _STEP), _STEP)
     if trial is None or trials.base is None:
         return False
@@ -79,4 +79,4 @@ def _is_free(trials: Trials, shape: Array) -> bool:
     moved, still = (t.rollout.path.states(tau) for t in (trial, trials.base))
     apart = np.abs(moved - still) / trials.scales.states[locate(trials.scales.breaks, tau)]
     cost = abs(trials.change(trial) @ trials.lagrangian.weights)
-    return cost < _WEIGHTLESS and apart.max() > _MOVED and trials.keeps_equalities(trial)
+    return cost < _WEIGHTLESS and apart.max() > _MOVED and trials.keeps_path_limits(trial)

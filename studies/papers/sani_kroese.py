@@ -31,7 +31,10 @@ def even_spending(problem: Problem, years: float, late: bool) -> float:
 
 def best_even_spending() -> Solution:
     """U1 with its length as a free event: the spending is even until then, and zero afterwards."""
-    problem, settings = catalogue.load("patches-constant"), catalogue.entry("patches-constant").settings
+    problem, settings = (
+        catalogue.load("patches-constant"),
+        catalogue.entry("patches-constant").settings,
+    )
     stop, u = problem.event("t_a", Free(lower=_SHORTEST)), problem.quantities["u"].symbol
     # The budgets then fix the level, which is each budget over t_a.
     level = problem.variable("level", size=len(settings["budgets"]), lower=0)

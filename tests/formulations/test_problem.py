@@ -69,8 +69,8 @@ MISTAKES = {
     ),
     "horizon": (lambda *_: ok.Problem("p", (2, 1)), "must end after 2"),
     "free hold": (
-        lambda *_: ok.Problem("p", ok.Free()).control("w", hold=1),
-        "needs a fixed horizon",
+        lambda *_: ok.Problem("p", ok.Free(upper=5)).control("w", hold=[0, 1, 2]),
+        "boundaries that rise from 0 to 5",
     ),
 }
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from classics import everything
+from phased import campaign
 
 import ocpkit as ok
 from ocpkit.solving import storage
@@ -47,7 +48,7 @@ def test_the_sample_of_version_1_opens(tmp_path):
         (lambda d: "{", "not valid JSON"),
         (lambda d: "[" * 100_000, "not valid JSON"),
         (lambda d: "[1]", "not a solution"),
-        (lambda d: json.dumps({**d, "version": 2}), "version 2.*Upgrade"),
+        (lambda d: json.dumps({**d, "version": 3}), "version 3.*Upgrade"),
         (lambda d: json.dumps({**d, "path": {}}), "'path' is missing or malformed"),
         (lambda d: json.dumps({**d, "verified": "no"}), "'verified'"),
         (lambda d: json.dumps({**d, "parameter_values": []}), "fewer columns"),
@@ -98,3 +99,25 @@ def test_signals_take_any_time_within_the_horizon(si_solution):
         si_solution["i"](26)
     with pytest.raises(KeyError, match="Did you mean 'i'"):
         si_solution["I"]
+
+
+def test_the_sample_of_version_1_is_saved_again_as_it_was(tmp_path):
+    ok.load(SAMPLE).save(tmp_path / "s.json")
+    old, new = (json.loads(path.read_text()) for path in (SAMPLE, tmp_path / "s.json"))
+    assert new["version"] == 2 and new["events"] == new["observations"] == {}
+    for key in old.keys() - {"version", "layout", "path", "outputs", "optimality"}:
+        assert new[key] == old[key]
+    assert new["path"]["states"]["coefficients"] == old["path"]["states"]["coefficients"]
+
+
+@pytest.mark.filterwarnings("ignore::ocpkit.OcpkitWarning")
+def test_the_sample_of_version_2_opens(tmp_path):
+    s, problem = ok.load(SAMPLE.with_name("solution-v2.json")), campaign()
+    assert s.events["end"] == pytest.approx(s.events["begin"] + 10)
+    assert s.parameters["contacts"].tolist() == [[0.4, 0.1], [0.05, 0.3]]
+    assert s["S"](25) == pytest.approx(0.9 * s["S"](25 - 1e-9)) and s.jump_times == pytest.approx(
+        [25]
+    )
+    assert np.isnan(s.observations["cases"].values[1, 0]) and "begin" in s.standard_errors
+    assert ok.solve(problem, warm_start=s).objective == pytest.approx(s.objective, rel=1e-6)
+    s.plot(tmp_path / "s.png")

@@ -113,6 +113,13 @@ class Dynamics:
         return np.asarray(self.path_uses[:, self.controls.start : self.algebraics.stop].any(axis=1))
 
     @cached_property
+    def linear_controls(self) -> Mask:
+        """The controls that are not held, and that no equation or constraint is curved in."""
+        rows, columns = self.direct.hessian_pattern
+        curved = np.isin(np.arange(self.controls.start, self.controls.stop), rows[rows == columns])
+        return ~curved & np.array([grid is None for grid in self.model.holds], dtype=bool)
+
+    @cached_property
     def curved_equalities(self) -> Mask:
         """The nonlinear equalities on controls that are not held, with no state in them."""
         model, uses = self.model, self.path_uses

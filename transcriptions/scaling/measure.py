@@ -123,10 +123,14 @@ class _Samples:
         )
         self.seen = _finite(self.nodes).max(axis=1)
         # A state that starts at zero and never moves has no magnitude but the solver's rounding.
-        still = np.tile(instance.empty, dynamics.copies) & ~self.values[..., dynamics.ode].any(axis=(0, 1))
+        still = np.tile(instance.empty, dynamics.copies) & ~self.values[..., dynamics.ode].any(
+            axis=(0, 1)
+        )
         jumping = [name for jump in instance.model.declared.jumps for name in jump.names]
         still &= np.tile(~np.isin(instance.model.names["state"], jumping), dynamics.copies)
-        self.seen[:, np.flatnonzero(still & (self.seen[:, dynamics.states].max(axis=0) < DEPTH))] = 0
+        self.seen[
+            :, np.flatnonzero(still & (self.seen[:, dynamics.states].max(axis=0) < DEPTH))
+        ] = 0
         rates = self.values[:, :_GAUSS_POINTS, dynamics.rates]
         self.spent = self.widths * np.einsum("j,kjr->kr", weights, rates)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...formulations.instance import Instance
 from ...formulations.timeline.placement import horizon_steps, plain_guess
-from ...support.arrays import Array, Index
+from ...support.arrays import HAIR, Array, Index
 from ..nlp.dynamics import Dynamics
 from .angles import turns
 from .scales import first_positive
@@ -24,6 +24,8 @@ _NO_SIZE = 1e300
 _NO_EFFECT = 1e-9
 #: A control's nominal value is traced back through at most this many states that start at zero.
 _LONGEST_CHAIN = 4
+#: A static variable's effect is tried at this many jumps at most, which bounds the work.
+_MOST_JUMPS = 100
 
 
 def resting_point(instance: Instance) -> Array:
@@ -119,6 +121,20 @@ def nominal_values(instance: Instance, rest: Array) -> Array:
     ]
     base = dynamics.reduced.at(rest, _TIMES[:, None], instance.parameters)
 
+    jumps = model.jump_points[:_MOST_JUMPS, None] + HAIR
+    of_jumps = np.r_[dynamics.states, dynamics.statics]
+
+    def jumped(nodes: Array) -> Array:
+        """How much a jump changes each state, as a share of its magnitude, from what it does at rest."""
+        after, usual = (
+            dynamics.jump.at(n[..., of_jumps], jumps, instance.parameters)[..., :count]
+            for n in (nodes, rest)
+        )
+        size = scales[:count] + np.abs(usual)
+        return np.nan_to_num(np.where(size > 0, np.abs(after - usual) / size, 0), posinf=0).max(
+            axis=(1, 2), initial=0
+        )
+
     def search(variables: Index) -> None:
         yardstick = np.zeros(base.shape)
         yardstick[:, :count] = (scales[:count] + np.abs(base[:, :count])) * (scales[:count] > 0)
@@ -132,6 +148,8 @@ def nominal_values(instance: Instance, rest: Array) -> Array:
             effect = np.nan_to_num(np.where(yardstick > 0, change / yardstick, 0), posinf=0).max(
                 axis=(1, 2), initial=0
             )
+            if len(jumps) and k >= dynamics.statics.start:
+                effect = np.maximum(effect, jumped(nodes))
             for j in np.flatnonzero(effect >= 0.5)[:1]:
                 # Interpolating keeps the result in proportion to the variable's unit.
                 logs = np.log(np.maximum(effect[max(j - 1, 0) : j + 1], _NO_EFFECT))

@@ -356,6 +356,11 @@ def cross_entropy(
     ] * (best.violation > 0)
     if not best.converged and not notes:
         notes.append(f"The last stage had not settled after {max_iterations} iterations.")
+    notes += [
+        f"The max_rate of '{q.name}' was not imposed."
+        for q in instance.model.of_kind("control")
+        if q.rate and q.grid is None
+    ]
     if not all(kernel.compiled for kernel in population.kernels.values()):
         notes.append(
             "No C compiler could be used, so the rollouts ran in NumPy, which is much slower."

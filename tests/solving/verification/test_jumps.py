@@ -99,13 +99,18 @@ BLIND = {
 
 
 @pytest.mark.parametrize("name", BLIND)
-def test_a_jump_that_a_decision_moves_is_right_or_not_verified(method, name):
+def test_a_jump_that_a_decision_moves_is_solved(method, name):
     build, optimum = BLIND[name]
-    s = ok.solve(build(), method(), throw=False)
-    if s.verified:
-        assert s.objective == pytest.approx(optimum, rel=1e-4)
-    else:
-        assert s.status == "failed check" and "cannot show how the decisions move" in s.message
+    assert ok.solve(build(), method()).objective == pytest.approx(optimum, rel=2e-6)
+
+
+@pytest.mark.parametrize("name", ["state", "control"])
+def test_another_solvers_result_that_is_blind_to_a_jump_is_not_verified(name):
+    nlp = ok.transcribe(BLIND[name][0](), ok.LGR(20))
+    problem, arguments = nlp.to_casadi()
+    quiet = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
+    s = nlp.solution(ca.nlpsol("solver", "ipopt", problem, quiet)(**arguments)["x"], throw=False)
+    assert s.status == "failed check" and "show how the decisions move" in s.message
 
 
 def test_a_sensitivity_includes_the_jump(method):
@@ -115,8 +120,9 @@ def test_a_sensitivity_includes_the_jump(method):
     x, u = p.state("x", 0), p.control("u", lower=0, upper=top)
     p.ode(x, u)
     p.maximize(running=ca.if_else(x > level, 1, 0), terminal=x)
-    with pytest.warns(ok.OcpkitWarning, match="costates .* leave out the jump of level < x"):
-        s = ok.solve(p, method())
+    s = ok.solve(p, method())
+    # Before the threshold, a higher state also reaches it sooner.
+    assert s.costate("x")([0.5, 1.5]) == pytest.approx([2, 1], rel=1e-5)
     assert s.objective == pytest.approx(3, rel=2e-6)
     assert s.sensitivities == pytest.approx({"level": -1, "top": 3}, rel=1e-4)
 

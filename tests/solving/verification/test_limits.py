@@ -58,9 +58,10 @@ def test_a_budget_of_days_is_not_called_infeasible(method):
     p.ode([s, i], [-new, new - 0.25 * i])
     p.minimize(running=new)
     p.budget("days", ca.if_else(u > 0.01, 1, 0), at_most=20)
-    result = ok.solve(p, method(), throw=False)
-    assert result.status == "not converged" and not result.conflicts
-    assert "a simulated policy meets every limit" in result.message
+    result = ok.solve(p, method())
+    # Full strength for the best 20 days gives 0.5949, and 0.01 is free at all other times.
+    assert 0.58 < result.objective < 0.59490252
+    assert ok.simulate(p, result).budgets["days"].spent == pytest.approx(20, rel=1e-5)
 
 
 def test_a_control_with_a_dead_zone_is_not_called_infeasible(method):

@@ -13,6 +13,8 @@ from ..candidate import Candidate
 #: A spike is this many times the control's mean magnitude, and an impulse grows this many times when
 #: the mesh is refined.
 SPIKE, _GROWTH = 8, 1.8
+#: With its pulses and junctions in place, a finer mesh gains less than this share of the objective.
+_CREEP = 5e-5
 
 
 class Impulsive(Exception):
@@ -35,11 +37,7 @@ def raise_if_impulsive(previous: Candidate, candidate: Candidate) -> None:
     instance = candidate.nlp.instance
     model, dynamics = instance.model, instance.model.derived(Dynamics)
     lower, upper = instance.bounds(model.control_limits)
-    rows, columns = dynamics.direct.hessian_pattern
-    curved = np.isin(
-        np.arange(dynamics.controls.start, dynamics.controls.stop), rows[rows == columns]
-    )
-    possible = np.isinf(upper - lower) & ~curved & np.array([grid is None for grid in model.holds], dtype=bool)
+    possible = np.isinf(upper - lower) & dynamics.linear_controls
     possible &= ~dynamics.path_uses[:, dynamics.controls].any(axis=0)
     if not possible.any() or model.baselines or not candidate.run.converged:
         return
@@ -48,3 +46,10 @@ def raise_if_impulsive(previous: Candidate, candidate: Candidate) -> None:
     found = possible & (peaks > SPIKE * usual) & (peaks > _GROWTH * np.abs(old).max(axis=0))
     if found.any():
         raise Impulsive(candidate, found)
+
+
+def raise_if_creeping(previous: Candidate, candidate: Candidate) -> None:
+    """Raise `Impulsive` if a finer mesh has gained so much that some pulse or junction is missing."""
+    gain = (previous.objective - candidate.objective) / previous.scales.objective
+    if candidate.run.converged and gain > _CREEP:
+        raise Impulsive(candidate, np.zeros(0, dtype=bool))
