@@ -32,7 +32,7 @@ class EndTerms:
         flat: Callable[[ca.SX], ca.SX],
         solved: Callable[[ca.SX], ca.SX],
     ) -> None:
-        """`flat` puts an expression in terms of `point`, and `solved` finds its algebraic states."""
+        """`flat` puts an expression in terms of `point`. `solved` finds its algebraic states."""
         assert declared.objective is not None
         self._declared, self._timeline, self._flat, self._solved = declared, timeline, flat, solved
         self._tau, x, u, z, *_ = point
@@ -49,7 +49,8 @@ class EndTerms:
             *(c.times for c in declared.constraints.values() if c.times is not None),
             *(observation.data.times for observation in declared.observations.values()),
         ]
-        places = [*map(timeline.instants, times), *(timeline.grid(q.grid) for q in self._held)]
+        grids = [timeline.grid(q.grid) for q in self._held if q.grid is not None]
+        places = [*map(timeline.instants, times), *grids]
         self.instants = np.unique(np.concatenate([[0.0, 1.0], *places]))
         self.inner = ca.SX.sym("at", self._node.numel(), len(self.instants) - 2)
         self.nodes = ca.horzcat(stack(self.first), self.inner, self._node)

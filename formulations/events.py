@@ -72,7 +72,7 @@ class Events(Registry):
             lower, upper = (numbers_of(ca.SX(side))[0] for side in sides)
             if lower > self._latest or upper < self.start:
                 self._refuse_outside(np.array([lower if lower > self._latest else upper]), what)
-            when = self._declare(name, "variable", None, *sides, time.guess)
+            when = self._declare(name, "variable", None, sides[0], sides[1], time.guess)
         else:
             when = self._time(time, what)
             self._refuse_outside(numbers_of(when), what)

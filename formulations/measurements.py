@@ -54,6 +54,6 @@ def _with_gaps(values: Any, what: str) -> Array:
         given = np.ma.asarray(values)
         if given.dtype.kind not in "iufO":
             raise TypeError
-        return np.array(given.astype(float).filled(np.nan))
+        return np.array(np.ma.filled(given.astype(float), np.nan))
     except Exception:  # CasADi refuses a symbol with a bare Exception
         raise ProblemError(f"{what} must be numbers, with NaN or None for a gap.") from None

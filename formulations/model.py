@@ -207,7 +207,9 @@ class Model:
             (1 if first <= 0 else self.tau >= first) * (1 if last >= 1 else self.tau < last)
             for first, last in self._windows.tolist()
         )
-        self._old = stack([self.time, *(q.symbol for q in (*tables, *problem.windows))])
+        self._old = stack(
+            [self.time, *(q.symbol for q in tables), *(w.symbol for w in problem.windows)]
+        )
         self._new = stack([time, data, *opened])
         self._all_z = self.z
         self._implicit: list[int] = []
@@ -274,8 +276,8 @@ class Model:
         self.budget_shapes: dict[str, tuple[int, ...]] = {}
         rates = [self.sign * problem.objective.running]
         for budget in problem.budgets.values():
-            whole = budget.periods is None
-            grid = np.array([0.0, 1.0]) if whole else self.timeline.grid(budget.periods)
+            edges, whole = budget.periods, budget.periods is None
+            grid = np.array([0.0, 1.0]) if edges is None else self.timeline.grid(edges)
             baseline = self._baseline(budget, grid) if budget.over_baseline else None
             names = entry_names(budget.name, budget.rate.numel(), budget.rate.numel() > 1)
             labels = [f"budget '{name}'" for name in names for _ in grid[1:]]

@@ -23,7 +23,8 @@ class PathLimits:
 
     Outside its window, a row has a constant value within its limits, and is left out of the NLP.
     One that limits a single control within a window becomes a bound on that control instead. A row
-    would leave the NLP no interior where it meets the control's own bound, as in u <= 0 with u >= 0.
+    would leave the NLP no interior where it meets the control's own bound, as in u <= 0 with u >=
+    0.
 
     `breaks` cut normalised time into phases. For each phase, `imposed` says which rows the NLP has,
     and `on_controls` holds the index of the further limits of each control.

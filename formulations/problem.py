@@ -207,8 +207,7 @@ class Problem(Events):
             guess = initial.guess
         names = entry_names(f"initial({name})", count, size is not None)
         fields = {**ends, "start": self._new_symbols(names, "initial value"), "periodic": periodic}
-        symbol = self._declare(name, "state", size, lower, upper, guess, label, **fields)
-        return symbol
+        return self._declare(name, "state", size, lower, upper, guess, label, **fields)
 
     def control(
         self,

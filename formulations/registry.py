@@ -37,7 +37,7 @@ class Registry(Declaration):
     _model: Any
 
     def unused_name(self, text: str) -> str:
-        """A name for something that a restatement adds: `text`, cut short and numbered if need be."""
+        """A name for what a restatement adds: `text`, cut short and numbered if need be."""
         text = brief(text)
         names = (
             text,

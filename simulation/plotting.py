@@ -84,7 +84,7 @@ def plot(draw: Callable[..., Any], path: PathLike | None) -> Any:
 def result_figure(
     result: Result, against: Result | None, other: str, note: str, shown: bool
 ) -> Any:
-    """One panel for each data series, control, state and budget, with the states of `against` dashed."""
+    """One panel for each data series, control, state and budget. `against` is drawn dashed."""
     tables = result.table(), against.table() if against is not None else {}
     panels: list[Callable[[Any], None]] = [
         partial(_signal, result, name, tables[0], tables[1] if kind != "control" else {}, other)

@@ -261,7 +261,7 @@ class Result:
         write_csv(path, list(columns), np.column_stack(list(columns.values())).tolist())
 
     def plot(self, path: PathLike | None = None, *, against: Result | None = None) -> Any:
-        """Draw a panel for each control, state, algebraic state, data series and budget, up to 20 in all.
+        """Draw up to 20 panels: the controls, states, algebraic states, data series and budgets.
 
         Parameters
         ----------
@@ -330,7 +330,7 @@ class Result:
 
 
 def without_slivers(instance: Instance, controls: Piecewise, clock: Clock) -> Piecewise:
-    """Give each phase of next to no length the controls of its neighbour, as its own mean nothing."""
+    """Give each phase of next to no length its neighbour's controls, as its own mean nothing."""
     grid = instance.model.grid
     if len(grid) == 2 or (lasting := np.diff(clock(grid)) > _VANISHED * clock.duration).all():
         return controls

@@ -19,7 +19,8 @@ from .integration import Feedback, Integrator, Tableau
 from .piecewise import Piecewise
 from .trajectory import SAMPLES, Trajectory, after_jumps, end_values, with_peaks
 
-#: Called with the ends of a piece and the state at its start, after any jump; returns the state to go on from.
+#: Called with the ends of a piece and the state at its start, after any jump; returns the state to
+#: go on from.
 Anchor = Callable[[float, float, Array], Array]
 
 #: A run can step over a pulse that depends on the states, and is then repeated with breaks around

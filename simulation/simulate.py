@@ -108,9 +108,9 @@ def simulate(
         Parameter values by name. The others keep their defaults, or their values in `controls` if
         that is a result of this same problem.
     initial, variables : mapping of str to float or sequence, optional
-        Initial states, and static decisions such as "final_time" or a free event, by name. They replace what the
-        problem says. A free value that is not given here comes from the result in `controls`, or
-        else from its `guess`.
+        Initial states, and static decisions such as "final_time" or a free event, by name. They
+        replace what the problem says. A free value that is not given here comes from the result in
+        `controls`, or else from its `guess`.
 
     Returns
     -------

@@ -7,6 +7,7 @@ every iterate is a simulation, and Gauss-Newton steps within a trust region redu
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,8 @@ _NEAR = 1e-2
 _MOST_UNKNOWNS = 100
 #: Each relative miss of a policy that cannot be simulated.
 _FAILED = 1e6
-#: Each condition's weight, and its scale, is at least this share of the largest that it is set against.
+#: Each condition's weight, and its scale, is at least this share of the largest that it is set
+#: against.
 _LIGHTEST = 0.1
 _ENDS = np.array([0.0, 1.0])
 
@@ -143,7 +145,7 @@ class _Aim:
         return changes.T / steps
 
     def _misses(self, rollout: Rollout) -> Array:
-        """How far each limit is broken, over its scale. Those on the path count by their mean square."""
+        """How far each limit is broken, over its scale. A path counts by its mean square."""
         instance, path, scales = self._space.instance, rollout.path, self._scales
         model, count = instance.model, instance.model.x.numel()
         tau = spread(self._space.breaks, _ENDS)
@@ -153,7 +155,7 @@ class _Aim:
         )
         sizes = scales.states[:, :count].max(axis=0)
         ends = np.append(x[-1, -1], end_values(instance, path)[1:])
-        parts = [
+        parts: list[tuple[Array, Any, Array]] = [
             (
                 ends,
                 np.hstack([instance.final, instance.bounds(model.boundary.limits)]),

@@ -77,7 +77,7 @@ class CoarsePolicies:
 
     @np.errstate(all="ignore")
     def _on_equalities(self, controls: Array, statics: Array) -> Array:
-        """The nearest controls within bounds that meet the equalities among them, such as |u| = 1."""
+        """The nearest controls within bounds that meet their equalities, such as |u| = 1."""
         controls, tau = np.clip(controls, *self._phases), midpoints(self.breaks)[:, None]
         for _ in range(_NEWTON_STEPS if self._equalities else 0):
             function = self.instance.model.derived(_equalities, self._equalities)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def conclude(
         result = Result.fields(written, rollout)
         optimality = _optimality(instance, candidate).select(slice(2 + written.model.u.numel()))
         notes = _warnings(session, candidate) if candidate.run.converged and not stopped else []
-        errors = {}
+        errors: dict[str, Any] = {}
         if instance.model.misfits.numel():
             errors, doubts = standard_errors(candidate, written, verified)
             notes += doubts

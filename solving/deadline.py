@@ -47,7 +47,7 @@ class Deadline:
             raise Stopped(self.reason)
 
     def abandon_simulation(self) -> None:
-        """Make the simulation at hand fail if time is up, for when there is no result to keep yet."""
+        """Make the simulation at hand fail if time is up, for when there is no result yet."""
         if self.reason:
             raise SimulationError("Time ran out.")
 

@@ -69,8 +69,8 @@ def _loose_peak(candidate: Candidate) -> str | None:
     above = path.statics - with_peaks(instance, path).statics > _TIGHT * candidate.scales.statics
     for k in np.flatnonzero(above):
         return (
-            f"Here a higher {instance.model.names['variable'][k]} is better, but a peak can only be "
-            "kept low. To raise one, declare a free event, and use the value at() that event."
+            f"Here a higher {instance.model.names['variable'][k]} is better, but a peak can only "
+            "be kept low. To raise one, declare a free event, and use the value at() that event."
         )
     return None
 
@@ -84,8 +84,8 @@ def _blindness(session: Session, candidate: Candidate) -> str | None:
     jump = candidate.jump.text if candidate.jump else jump
     return (
         f"No order of events was found that holds for {jump}, and the solver's derivatives cannot "
-        "show how the decisions move it. The best policy may switch ever faster. Replace the jump by "
-        "a smooth step, such as (1 + tanh(z / width)) / 2, or give its times as events."
+        "show how the decisions move it. The best policy may switch ever faster. Replace the jump "
+        "by a smooth step, such as (1 + tanh(z / width)) / 2, or give its times as events."
     )
 
 

@@ -30,7 +30,8 @@ _PIECES, _RTOL = 16, 1e-5
 _CLEARLY = 1.1
 #: A horizon that has to last a while is guessed at up to this many times as long.
 _ROOM = 3
-#: A periodic state is simulated for at most this many periods, while it grows by this factor in each.
+#: A periodic state is simulated for at most this many periods, while it grows by this factor in
+#: each.
 _MOST_PERIODS, _SETTLED = 12, 1.2
 
 
@@ -89,7 +90,7 @@ def _off_extinction(instance: Instance) -> Instance:
 
 
 def _final_time(instance: Instance) -> float:
-    """That of the dynamics' own pace; but if that is too soon, one that leaves the last phase room."""
+    """That of the dynamics' own pace; or, if that is too soon, one with room for each phase."""
     model, marks = instance.model, instance.model.timeline.marks
     natural = model.start + natural_duration(instance, resting_point(instance))
     lower, upper = (side[0] for side in marks.bounds(instance.parameters))
@@ -100,7 +101,7 @@ def _final_time(instance: Instance) -> float:
 
 
 def _with_best_times(instance: Instance) -> Instance:
-    """Try each time in turn over its range. Far from its best, an event may have no effect at all."""
+    """Try each time in turn over its range. Far from its best, an event may have no effect."""
     model, marks, parameters = instance.model, instance.model.timeline.marks, instance.parameters
     lower, upper = marks.bounds(parameters)
     open_times = marks.timing & np.isnan(model.values["variable"]) & (lower < upper)

@@ -150,7 +150,7 @@ class OrderSearch:
     def _solved(
         self, last: Candidate, statics: Array, needed: bool, reason: str = ""
     ) -> Candidate | None:
-        """The result in the order that `statics` give. With no `reason`, only a new order is solved."""
+        """The result in the order that `statics` give. It must be new, or have a `reason`."""
         session = self._session
         try:
             with session.deadline.timing("build"):
@@ -236,7 +236,7 @@ def _spread_out(instance: Instance, statics: Array) -> Iterator[Array]:
     """`statics`, with one time after another moved far."""
     model, marks, parameters = instance.model, instance.model.timeline.marks, instance.parameters
     for factor, share in zip(_FACTORS, _SHARES, strict=True):
-        for k in np.flatnonzero(marks.timing):
+        for k in np.flatnonzero(marks.timing).tolist():
             low, high = time_range(marks, statics, parameters, k)
             moved = statics.copy()
             moved[k] = low + share * (high - low)
@@ -298,8 +298,9 @@ def _moved(instance: Instance, statics: Array, swaps: list[_Swap], step: float) 
 def _carried(last: Candidate, instance: Instance, along: bool) -> tuple[Trajectory, Mesh]:
     """The path and the mesh of `last` on the timeline of `instance`.
 
-    Each mark may take what is near it `along`. Otherwise the mesh keeps its real times, as a refined
-    one must: the controls' junctions have their own mesh points, and would pull the marks back.
+    Each mark may take what is near it `along`. Otherwise the mesh keeps its real times, as a
+    refined one must: the controls' junctions have their own mesh points, and would pull the marks
+    back.
     """
     old, path = last.nlp.instance, last.rollout.path
     statics = np.where(

@@ -28,7 +28,7 @@ from .refinement.adaptive import refine
 from .session import Session
 from .solution import Solution
 from .starting import BRIEFLY, CAREFUL, Plan, resolving_mesh, too_stiff
-from .verification.optimality import confirmed
+from .verification.optimality import confirmed, may_improve
 from .verification.pontryagin import enters_linearly
 
 #: No new start is tried once the solver has taken this many iterations.
@@ -98,11 +98,11 @@ def search(session: Session, warm_start: Result | None, most: int | None = None)
 
 
 def followed(session: Session, plan: Plan, orders: OrderSearch, candidate: Candidate) -> Candidate:
-    """Refine and test the first result of a start, and go on from any better order of its events."""
+    """Refine and test a start's first result, and go on from any better order of its events."""
     best = None
     while True:
         candidate = refine(session, candidate, plan.options)
-        if candidate.check.passed:
+        if may_improve(candidate):
             candidate = confirmed(session, candidate, plan)
             candidate.tested = True
         if best is not None and not (

@@ -35,7 +35,7 @@ def completed(
     duration: float,
     optimum: Callable[[Array], float],
 ) -> Array:
-    """`gradient`, with central differences of the `optimum` for the timing parameters that it lacks."""
+    """`gradient`, with central differences of `optimum` for the timing parameters it lacks."""
     missing, gradient = (
         np.flatnonzero(np.isnan(gradient) & timing_parameters(instance)),
         gradient.copy(),

@@ -63,7 +63,8 @@ class Session:
         self._measured: tuple[Trajectory, Instance, bytes, bool, Scales] | None = None
         #: Why the solver's verdict of infeasibility is not to be believed, if it is not.
         self.doubt = ""
-        #: Called with the results before and after each refinement. It may raise, to go another way.
+        #: Called with the results before and after each refinement. It may raise, to go another
+        #: way.
         self.watch: Callable[[Candidate, Candidate], None] = lambda previous, candidate: None
         self.report: Callable[[Attempt], None] | None = None
 

@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from ..formulations.instance import Instance
 from ..formulations.problem import Problem
@@ -130,7 +130,7 @@ def solve(
                 suppress(OcpkitError),
             ):
                 return solve(
-                    written.model.declared,
+                    cast(Problem, written.model.declared),
                     method,
                     warm_start=solution,
                     parameters=named,

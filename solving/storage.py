@@ -223,4 +223,9 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "standard_errors": lambda data: {name: plain(error) for name, error in data.items()},
 }
 #: The migration from version 1, which had no events, jumps or fits: what these fields were then.
-_SINCE_VERSION_2 = {"events": {}, "jump_times": [], "observations": {}, "standard_errors": {}}
+_SINCE_VERSION_2: dict[str, Any] = {
+    "events": {},
+    "jump_times": [],
+    "observations": {},
+    "standard_errors": {},
+}

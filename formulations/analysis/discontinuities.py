@@ -254,7 +254,8 @@ class Discontinuities:
         at_ends = [
             declared.objective.terminal,
             *(jump.after for jump in declared.jumps),
-            *(item.body for item in (*declared.samples, *declared.observations.values())),
+            *(sample.body for sample in declared.samples),
+            *(observation.body for observation in declared.observations.values()),
             *(c.body for c in declared.constraints.values() if c.at),
         ]
         outputs = stack(

@@ -166,7 +166,7 @@ def _message(condition: str, label: str, time: float, row: int) -> str:
     advice = (
         "Impose it with at=, which takes a time, 'start' or 'end'."
         if row >= 0
-        else "A rate has no effect in an instant: give it a stretch of time with during(), or use jump()."
+        else "A rate has no effect in an instant: give it some time with during(), or use jump()."
     )
     return (
         f"In {label}, the condition {condition} singles out one instant, t = {time:.6g}, "

@@ -278,7 +278,7 @@ class Declaration:
         split = self._integrand(body, relation.source)
         if split is None or not self._is_known(split[1]):
             value, at = self._at_ends(body, relation.source)
-            self.problem.constraint(self._fresh(relation.name), value, at=at, **limits)  # type: ignore[arg-type]
+            self.problem.constraint(self._fresh(relation.name), value, at=at, **limits)
             return
         rate, rest = split
         element = relation.source

@@ -56,7 +56,7 @@ class Lifting:
         self.changed = len(self.problem.quantities) > len(declared.quantities)
 
     def _lift_kinks(self, running: bool) -> None:
-        """Outer kinks come first, as their constraints may put the inner ones in a convex position."""
+        """Outer kinks come first, as their constraints may make the inner ones convex."""
         problem, kinks = self.problem, list[tuple[ca.SX, str, list[ca.SX]]]()
         decisions = problem.decisions()
 
@@ -163,7 +163,6 @@ class Lifting:
             exact,
             bounds_of(exact, self._ranges),
         )
-        at = None if running and varying else "end"
         rows = [side - slack for side in sides if side is not lower]
         if loose:
             # This roof is always above the kink. It keeps the solver's barrier from lifting the
@@ -173,7 +172,10 @@ class Lifting:
         for row in rows:
             label = problem.unused_name(name)
             problem.constraints[label] = Constraint(
-                label, row, Range(numbers(-np.inf, 1), numbers(0, 1)), at
+                label,
+                row,
+                Range(numbers(-np.inf, 1), numbers(0, 1)),
+                None if running and varying else "end",
             )
         for budget in problem.budgets.values():
             if budget.over_baseline and ca.depends_on(exact, problem.symbols("control")):
@@ -187,7 +189,7 @@ class Lifting:
         return way * slack
 
     def _lift_rates(self) -> None:
-        """The control itself stays, fixed at zero, for the baselines to set: u = follows * w + u."""
+        """The control stays, fixed at zero, for the baselines to set: u = follows * w + u."""
         problem = self.problem
         limited = [q for q in problem.of_kind("control") if q.rate is not None and q.grid is None]
         if not limited:

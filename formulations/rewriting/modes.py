@@ -29,8 +29,8 @@ class Sequence:
     """The `modes` of one threshold in order, and the `times` between them.
 
     A time is a number, which is the guess of a new event, or the expression of one that the problem
-    has already. A `guarded` sequence has constraints that keep the argument in each mode's range, by
-    `margin` inside it.
+    has already. A `guarded` sequence has constraints that keep the argument in each mode's range,
+    by `margin` inside it.
     """
 
     modes: tuple[int, ...]
@@ -94,7 +94,7 @@ def _constrain(
     modes, argument = sequence.modes, threshold.argument
     name = f"switch of {formulas(argument)[0]}"
     crossings = [threshold.continuous and not isinstance(time, ca.SX) for time in sequence.times]
-    for j in np.flatnonzero(crossings):
+    for j in np.flatnonzero(crossings).tolist():
         level = ca.SX(max(modes[j : j + 2]) if threshold.stairs else 0)
         label = problem.unused_name(name)
         problem.constraints[label] = Constraint(
@@ -142,7 +142,7 @@ def _range(threshold: Threshold, mode: int, margin: float) -> Range:
 
 
 def _bound(problem: Problem, argument: ca.SX, symbol: ca.SX, limits: Range) -> None:
-    """Narrow the bounds of the static variable `symbol` to those at which `argument` is in `limits`."""
+    """Narrow the bounds of the variable `symbol` to those at which `argument` is in `limits`."""
     slope, offset = numbers_of(ca.jacobian(argument, symbol))[0], ca.substitute(argument, symbol, 0)
     low, high = [(side - offset) / slope for side in (limits.lower, limits.upper)][
         :: 1 if slope > 0 else -1

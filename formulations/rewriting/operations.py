@@ -31,7 +31,7 @@ def operations_in(expressions: ca.SX) -> set[str]:
 
 
 def is_line(expression: ca.SX, symbol: ca.SX) -> bool:
-    """Whether `expression` is a straight line in `symbol`. Derivatives alone would miss a `floor`."""
+    """Whether `expression` is a straight line in `symbol`. Derivatives would miss a `floor`."""
     graph = Graph(function_of(expression))
     varying = graph.inherited([int(ca.is_equal(s, symbol)) for s in ca.vertsplit(graph.symbols)])
     pairs = zip(graph.operations[graph.inputs :], varying[graph.inputs :], strict=True)

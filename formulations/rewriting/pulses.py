@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 
+from ...support.arrays import Array
 from ..declarations import Range, Window
 from ..model import Model
 from ..problem import Problem
@@ -27,7 +28,7 @@ class Pulse:
 
 
 def with_pulses(
-    model: Model, pulses: list[Pulse], caps: dict[int, tuple[float, float]], junctions: list[float]
+    model: Model, pulses: list[Pulse], caps: dict[int, tuple[Array, Array]], junctions: list[float]
 ) -> Problem:
     """The problem with `pulses`, between which their controls keep within `caps`.
 
@@ -47,9 +48,9 @@ def with_pulses(
             problem.end,
             pulse.time,
         )
-        bounds = (0, None) if pulse.size > 0 else (None, 0)
+        lower, upper = (0, None) if pulse.size > 0 else (None, 0)
         size = problem.hidden(
-            problem.unused_name(f"pulse of {name}"), "variable", *bounds, pulse.size
+            problem.unused_name(f"pulse of {name}"), "variable", lower, upper, pulse.size
         )
         window = Window(ca.SX.sym("pulse"), time, time + length)
         problem.windows.append(window)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -16,7 +18,7 @@ def symbol_ranges(instance: Instance) -> dict[int, Interval]:
     """Bounds on the symbols, by their hashes. A symbol that is not here may be anything."""
     model, declared = instance.model, instance.model.declared
     lower, upper = instance.bounds(model.state_limits)
-    groups = [
+    groups: list[tuple[ca.SX, Any, Any]] = [
         (model.x, np.where(instance.nonnegative, np.maximum(lower, 0), lower), upper),
         (model.u, *instance.bounds(model.control_limits)),
         (model.v, *model.timeline.marks.bounds(instance.parameters)),

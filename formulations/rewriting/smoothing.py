@@ -19,7 +19,8 @@ _SHIFT = 2
 def smoothed(model: Model) -> Problem:
     """The problem with sign(g) as tanh(g / width), and |g| as sqrt(g^2 + width^2).
 
-    The widths are its last parameter. Stairs are a straight line at a width of 1, and get flatter treads as it falls.
+    The widths are its last parameter. Stairs are a straight line at a width of 1, and get flatter
+    treads as it falls.
     """
     problem, switches = model.declared.copied(), model.derived(Switches)
     assert isinstance(problem, Problem)

@@ -1,13 +1,14 @@
 """`Switches`: the kinks and jumps that decisions move, grouped by the threshold that they cross.
 
-Each has an argument g, and a mode: the sign of g, or for `floor` and its like the whole number below
-g. While its mode is known, a switch is a smooth function.
+Each has an argument g, and a mode: the sign of g, or for `floor` and its like the whole number
+below g. While its mode is known, a switch is a smooth function.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 
 import casadi as ca
@@ -51,8 +52,8 @@ class Threshold:
     continuous: bool
     #: The one control or static variable in which the argument is a straight line, if there is one.
     linear_in: ca.SX | None
-    #: Controls that the argument is zero with, at their bounds of zero, and that can only move it one
-    #: way from there, as in u + v or |u|. Keeping it at zero then means keeping them there.
+    #: Controls that the argument is zero with, at their bounds of zero, and that can only move it
+    #: one way from there, as in u + v or |u|. Keeping it at zero then means keeping them there.
     resting: list[ca.SX]
     #: The mode on that one way.
     away: int
@@ -121,9 +122,7 @@ class Switches:
         self._found: list[tuple[int, int] | None] = []
         for running in (True, False):
             column = Expressions(model.declared, running).column
-            rewritten(
-                column, lambda *switch, running=running: self._note(*switch, running), _OPERATIONS
-            )
+            rewritten(column, partial(self._note, running=running), _OPERATIONS)
 
     def replaced(
         self, declared: Declaration, replacement: Replacement, blended: bool = False
@@ -162,7 +161,7 @@ class Switches:
         if not ca.depends_on(argument, declared.decisions()):
             return self._found.append(None)
         stairs = operation in STAIRS
-        for k, threshold in enumerate(self.thresholds):
+        for k, threshold in enumerate(self.thresholds):  # noqa: B007 (k is used after the loop)
             ratio = _ratio(argument, threshold.argument)
             if (threshold.stairs, threshold.running) == (stairs, running) and (
                 ratio == 1 or (ratio and not stairs)

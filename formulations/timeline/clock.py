@@ -12,7 +12,7 @@ from ...support.arrays import Array, locate
 
 @dataclass(frozen=True)
 class Clock:
-    """Straight lines through the user's `times` at the normalised `knots`, which run from 0 to 1."""
+    """Straight lines through the user's `times` at the normalised `knots`, from 0 to 1."""
 
     knots: Array
     times: Array

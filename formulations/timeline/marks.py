@@ -140,7 +140,10 @@ class Marks:
             found[text] = self.last_period - self.final_time
         free = [event for event in events if event.free]
         for first, second in zip(free, free[1:], strict=False):
-            text = f"event '{second.name}' must not come before '{first.name}', which is declared first"
+            text = (
+                f"event '{second.name}' must not come before '{first.name}', "
+                "which is declared first"
+            )
             found[text] = self.settled(second.time - first.time)
         for pair in declared.ordered:
             found["{} must not come after {}".format(*formulas(stack(pair)))] = self.settled(

@@ -79,7 +79,7 @@ class Timeline:
         ).tobytes()
 
     def place(self, times: ca.SX | Array) -> Array:
-        """The normalised times of some of the marks. Those outside the horizon are outside [0, 1]."""
+        """The normalised times of some marks. Those outside the horizon are outside [0, 1]."""
         if isinstance(times, ca.SX):
             times = self.marks.values(times, self.statics, self.parameters)
         return self._snapped(self._normalised(times))
@@ -127,11 +127,11 @@ class Timeline:
 
     @cached_property
     def gaps(self) -> list[Gap]:
-        """What keeps this order: a gap between each mark that a decision moves and its neighbours."""
+        """What keeps this order: a gap on either side of each mark that a decision moves."""
         if not self.key:
             return []
         times, marks = ca.vertsplit(self._knot_times), self.marks
-        slopes, moving = self._knot_slopes, np.abs(self._knot_slopes).any(axis=1)
+        slopes, moving = self._knot_slopes, np.count_nonzero(self._knot_slopes, axis=1) > 0
         found = [
             Gap(times[k], times[k + 1])
             for k in np.flatnonzero(moving[:-1] | moving[1:]).tolist()

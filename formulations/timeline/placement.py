@@ -30,7 +30,7 @@ def plain_guess(lower: Array, upper: Array) -> Array:
 
 
 def first_statics(declared: Declaration, marks: Marks, parameters: Array, given: Array) -> Array:
-    """`given`, with a value in place of each NaN. Free events are spread evenly over their ranges."""
+    """`given`, with a value for each NaN. Free events are spread evenly over their ranges."""
     lower, upper = marks.bounds(parameters)
     statics = np.clip(np.where(np.isnan(given), plain_guess(lower, upper), given), lower, upper)
     if marks.end is None and statics[0] <= marks.start:
@@ -74,7 +74,7 @@ def in_order(marks: Marks, statics: Array, parameters: Array) -> Array:
 
 
 def apart(marks: Marks, statics: Array, parameters: Array, more: Array) -> Array:
-    """Decisions very near `statics` at which no mark that they move meets another, if there are any.
+    """Decisions very near `statics`, if any, at which no mark that they move meets another.
 
     `more` are further fixed times.
     """

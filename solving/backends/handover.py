@@ -192,7 +192,7 @@ class Reduction:
         return adjoints, gradients[~driven] + transposed[~driven] @ adjoints
 
     def moves(self, decisions: Index) -> Array | None:
-        """How all the variables change with each of `decisions`; None if the equations are singular."""
+        """How the variables change with each of `decisions`; None for singular equations."""
         from scipy.sparse.linalg import splu
 
         equations, moves = (

@@ -36,7 +36,8 @@ _SAMPLES, _MOST_STARTS = 48, 4
 #: In stages, the earliest of the data are fitted first, up to these shares of them, and each stage
 #: ends when a step gains less than `_ROUGHLY`.
 _STAGES, _ROUGHLY = (0.2, 0.5), 0.05
-#: A sum of squares over n values is about n. Beyond this times (n + this), chance cannot explain it.
+#: A sum of squares over n values is about n. Beyond this times (n + this), chance cannot explain
+#: it.
 _POOR = 4
 #: No further start is needed once two have ended within this share of the least misfit.
 _AGREED = 0.02
@@ -101,7 +102,7 @@ class _Fit:
         self._first = np.append(self._guesses.statics, self._guesses.start)
         lower, upper = np.hstack([marks.bounds(instance.parameters), instance.initial])
         self._timing = np.append(marks.timing, np.zeros(model.x.numel(), dtype=bool))
-        for k in np.flatnonzero(marks.timing):
+        for k in np.flatnonzero(marks.timing).tolist():
             lower[k], upper[k] = time_range(marks, self._guesses.statics, instance.parameters, k)
         self._free = lower < upper
         self._free[model.peaks] = False
@@ -120,7 +121,7 @@ class _Fit:
         self._last: tuple[Instance, Rollout] | None = None
 
     def samples(self) -> Array:
-        """A Latin hypercube. An unknown with a guess keeps it, and one with bounds may fill them."""
+        """A Latin hypercube. An unknown with a guess keeps it, and one with bounds fills them."""
         random, (lower, upper) = np.random.default_rng(0), map(self._outward, self._bounds)
         shape = (_SAMPLES, len(lower))
         shares = (
@@ -182,17 +183,19 @@ class _Fit:
 
     def improved_in_stages(self, y: Array) -> tuple[float, Array]:
         for share in _STAGES:
-            kept = self.first_share(share)
-            y = trust_region_fit(
-                lambda y, k=kept: self.residuals(y)[k],
-                lambda y, k=kept: self._jacobian(y)[k],
-                y,
-                self._bounds,
-                1.0,
-                _ROUGHLY,
-                _MOST_SIMULATIONS // 4,
-            )[1]
+            y = self._roughly_fitted(y, self.first_share(share))
         return self.improved(y)
+
+    def _roughly_fitted(self, y: Array, kept: Mask) -> Array:
+        return trust_region_fit(
+            lambda y: self.residuals(y)[kept],
+            lambda y: self._jacobian(y)[kept],
+            y,
+            self._bounds,
+            1.0,
+            _ROUGHLY,
+            _MOST_SIMULATIONS // 4,
+        )[1]
 
     def guessing(self, y: Array) -> Instance:
         least = np.arcsinh(_LEAST * self._natural / self._unit) * ~self._timing[self._free]

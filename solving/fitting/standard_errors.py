@@ -38,6 +38,11 @@ _NEGLIGIBLE = 1e-7
 #: With more free decisions than this, the dense factorisations would take longer than the solve.
 _MOST_DECISIONS = 2_000
 
+_UNDETERMINED = (
+    "The data do not determine {}: other values fit as well. Fix a value, or observe more."
+)
+_NO_SPARE_DATA = "There are no more data than unknowns, so {} has no standard error without sigma=."
+
 
 def standard_errors(
     candidate: Candidate, written: Instance, verified: bool
@@ -85,7 +90,10 @@ def _errors(candidate: Candidate) -> tuple[Array, Mask, int, list[str]]:
     bound = _binding(iterate.x, iterate.bounds, nlp.lb, nlp.ub)
     free = np.flatnonzero(~reduction.driven & ~bound)
     if len(free) > _MOST_DECISIONS or len(free) * nlp.n > MOST_ADJOINTS:
-        note = f"Standard errors are not computed for {len(free):,} free decisions. Give the controls a hold."
+        note = (
+            f"Standard errors are not computed for {len(free):,} free decisions. "
+            "Give the controls a hold."
+        )
         return errors, bound, model.misfits.numel(), [note]
     moves = reduction.moves(free) if len(free) else None
     if moves is None:
@@ -105,7 +113,7 @@ def _errors(candidate: Candidate) -> tuple[Array, Mask, int, list[str]]:
     _, singular, directions = np.linalg.svd(tall, full_matrices=False)
     directions, known = allowed @ directions.T, singular > _RANK * singular.max(initial=0)
     variances = np.square(directions[:, known] / singular[known]).sum(axis=1) / lengths**2
-    spare = len(residuals) - np.count_nonzero(known)
+    spare = len(residuals) - int(known.sum())
     if all(o.data.scaled for o in model.declared.observations.values()):
         variances *= residuals @ residuals / spare if spare > 0 else np.nan
     variances[np.linalg.norm(directions[:, ~known], axis=1) > _INVOLVED] = np.inf
@@ -141,7 +149,7 @@ def _curvatures(candidate: Candidate, moves: Array) -> tuple[Array, Array, Array
     if objective.running.is_constant() and objective.terminal.is_constant():
         return jacobian, residuals, np.zeros((moves.shape[1],) * 2)
 
-    def along(entries: Array, pattern: tuple, directions: Array) -> Array:
+    def along(entries: Array, pattern: tuple[Any, Any], directions: Array) -> Array:
         lower = csc_array(
             (entries * np.where(np.equal(*pattern), 0.5, 1), pattern), shape=(len(directions),) * 2
         )
@@ -186,19 +194,11 @@ def _notes(
     def listed(which: Mask) -> str:
         return ", ".join(f"'{names[k]}'" for k in np.flatnonzero(which & fitted))
 
+    missing, wide = np.isnan(errors) & ~bound & (spare <= 0), np.isfinite(errors) & (errors > width)
     findings = {
-        "The data do not determine {}: other values fit as well. Fix a value, or observe more.": np.isinf(
-            errors
-        ),
-        "The data hardly determine {}: the standard error is above the value or the range.": np.isfinite(
-            errors
-        )
-        & (errors > width),
+        _UNDETERMINED: np.isinf(errors),
+        "The data hardly determine {}: the standard error is above the value or the range.": wide,
         "The fit ends with {} on a bound or on a kink, where there is no standard error.": bound,
-        "There are no more data than unknowns, so {} has no standard error without sigma=.": np.isnan(
-            errors
-        )
-        & ~bound
-        & (spare <= 0),
+        _NO_SPARE_DATA: missing,
     }
     return [text.format(found) for text, which in findings.items() if (found := listed(which))]

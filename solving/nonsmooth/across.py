@@ -71,7 +71,7 @@ def _is_pressed(candidate: Candidate, base: Instance) -> bool:
 
 
 def _on_base(session: Session, candidate: Candidate, base: Instance) -> Candidate:
-    """The same result as one of the problem with its switches, with the multipliers that carry over."""
+    """The same result for the problem with its switches, with the multipliers that carry over."""
     instance, rollout = projected(candidate, base)
     own, path = candidate.nlp, rollout.path
     clock = own.instance.clock(candidate.rollout.path.statics)
@@ -88,10 +88,10 @@ def _on_base(session: Session, candidate: Candidate, base: Instance) -> Candidat
             ours = np.flatnonzero((new.role == role) & (new.column == column))
             ours = ours[np.argsort(new.tau[ours], kind="stable")]
             if role in names:
-                column = _same_row(
-                    *(getattr(i.model, names[Role(role)]).names for i in (instance, own.instance)),
-                    column,
+                here, there = (
+                    getattr(i.model, names[Role(role)]) for i in (instance, own.instance)
                 )
+                column = _same_row(here.names, there.names, column)
             theirs = np.flatnonzero((old.role == role) & (old.column == column))
             np.add.at(
                 result,

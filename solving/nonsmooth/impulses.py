@@ -10,8 +10,8 @@ from ...support.arrays import Array, Mask
 from ...transcriptions.nlp.dynamics import Dynamics
 from ..candidate import Candidate
 
-#: A spike is this many times the control's mean magnitude, and an impulse grows this many times when
-#: the mesh is refined.
+#: A spike is this many times the control's mean magnitude, and an impulse grows this many times
+#: when the mesh is refined.
 SPIKE, _GROWTH = 8, 1.8
 #: With its pulses and junctions in place, a finer mesh gains less than this share of the objective.
 _CREEP = 5e-5
@@ -49,7 +49,7 @@ def raise_if_impulsive(previous: Candidate, candidate: Candidate) -> None:
 
 
 def raise_if_creeping(previous: Candidate, candidate: Candidate) -> None:
-    """Raise `Impulsive` if a finer mesh has gained so much that some pulse or junction is missing."""
+    """Raise `Impulsive` if a finer mesh has gained so much that a pulse must be missing."""
     gain = (previous.objective - candidate.objective) / previous.scales.objective
     if candidate.run.converged and gain > _CREEP:
         raise Impulsive(candidate, np.zeros(0, dtype=bool))

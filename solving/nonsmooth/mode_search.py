@@ -1,8 +1,8 @@
 """Search the orders of a problem's modes for a result that holds on the model as written.
 
 Each order gives a smooth problem (see `formulations/rewriting/modes.py`). Its result may show
-another order, as when a phase vanishes or a state crosses once more, and that is solved next. If the
-orders go round in a circle, the state runs along its threshold, and is kept on one side of it.
+another order, as when a phase vanishes or a state crosses once more, and that is solved next. If
+the orders go round in a circle, the state runs along its threshold, and is kept on one side of it.
 """
 
 from __future__ import annotations
@@ -59,71 +59,98 @@ class ModeSearch:
         self._thresholds = base.model.derived(Switches).thresholds
         self._exact = np.array([t.linear_in is not None for t in self._thresholds])
         self._margin, self._changes = _MARGINS[0], 0
+        self._seen: set[tuple[tuple[int, ...], ...]] = set()
         self._method = first_method(session.method, base)
         # A polynomial through values on one side of a threshold may cross it between them.
         if self._method.rings and any(t.steered for t in self._thresholds):
             self._method = self._method.steadier() or self._method
 
     def run(self, instance: Instance, path: Trajectory) -> Candidate | None:
-        """The result from `path`: one that has passed, or else the last that was checked, if any."""
-        session, sequences, seen, last = self._session, self._read(instance, path), set(), None
+        """The result from `path`: one that has passed, or else the last one checked, if any.
+
+        Within one order, nothing shows what crossing a threshold costs. So if the search has left
+        the order of `path`, that order is also solved with each argument kept on its own side.
+        """
+        session, sequences = self._session, self._read(instance, path)
+        found = self._search(instance, path, sequences)
+        if len(self._seen) == 1 or all(sequence.guarded for sequence in sequences):
+            return found
+        self._margin, passed = _MARGINS[0], found is not None and found.check.passed
+        kept = self._coarse(instance, path, _guarded(sequences))
+        if kept and (found is None or not passed or _gains(kept.candidate, found)):
+            other = self._search(instance, path, _guarded(sequences))
+            if other and other.check.passed and (not found or not passed or _gains(other, found)):
+                return other
+        if found is not None:
+            session.enter(found.nlp.instance, found.guesses)
+            session.last = found
+        return found
+
+    def _search(
+        self, instance: Instance, path: Trajectory, sequences: list[Sequence]
+    ) -> Candidate | None:
+        self._seen, last = set(), None
         for _ in range(_MOST_ORDERS):
-            seen.add(_order(sequences))
-            solved = self._coarse(instance, path, sequences)
-            if (
-                solved is None
-                and len(seen) == 1
-                and (other := self._with_a_pause(instance, path, sequences))
-            ):
-                sequences, solved = other
-            if solved is not None and self._shown(solved.candidate) == _order(sequences):
-                sequences, solved = self._with_best_changes(sequences, solved)
-                session.enter(solved.candidate.nlp.instance, solved.candidate.guesses)
-                candidate = followed(session, solved.plan, solved.orders, solved.candidate)
-                solved = replace(solved, candidate=candidate) if candidate.run.converged else None
-            if solved is None:
-                if all(sequence.guarded for sequence in sequences):
+            guarded = all(sequence.guarded for sequence in sequences)
+            sequences, candidate = self._solved(instance, path, sequences)
+            if candidate is None:
+                if guarded:
                     break
-                sequences = [replace(sequence, guarded=True) for sequence in sequences]
+                sequences = _guarded(sequences)
                 continue
-            reached, rollout = projected(solved.candidate, self._base)
+            reached, rollout = projected(candidate, self._base)
             shown = self._read(reached, rollout.path)
-            if _order(shown) != _order(sequences):
-                if _order(shown) not in seen or all(sequence.guarded for sequence in sequences):
-                    instance, path, sequences = (
-                        reached,
-                        rollout.path,
-                        _guarded_like(shown, sequences),
-                    )
+            if not _keeps_to(sequences, shown):
+                if guarded or _order(shown) not in self._seen:
+                    instance, path = reached, rollout.path
+                    sequences = _guarded_like(shown, sequences)
                 else:
-                    sequences = [replace(sequence, guarded=True) for sequence in sequences]
+                    sequences = _guarded(sequences)
                 continue
-            last = solved.candidate
+            last, instance, path = candidate, reached, rollout.path
             if not last.check.passed:
                 break
-            check_as_written(session, last, self._base)
-            instance, path = reached, rollout.path
+            check_as_written(self._session, last, self._base)
             if not last.check.passed:
                 if self._margin == _MARGINS[-1]:
                     break
-                self._margin = _MARGINS[all(sequence.guarded for sequence in sequences)]
-                sequences = [
-                    replace(sequence, guarded=True) for sequence in self._read(instance, path)
-                ]
-            elif (better := better_across(session, last, self._base)) is None:
+                self._margin = _MARGINS[guarded]
+                same = _order(shown) == _order(sequences)
+                sequences = self._with_margins(_guarded(shown if same else sequences))
+            elif (better := better_across(self._session, last, self._base)) is None:
                 break
             else:
                 instance, path = better
                 sequences = self._read(instance, path)
         return last
 
-    def _read(self, instance: Instance, path: Trajectory) -> list[Sequence]:
-        margins = self._sizes * np.where(self._exact, _BOUND_MARGIN, self._margin)
-        return read_sequences(instance, path, self._sizes, margins)
+    def _solved(
+        self, instance: Instance, path: Trajectory, sequences: list[Sequence]
+    ) -> tuple[list[Sequence], Candidate | None]:
+        """The result in these modes or in better ones nearby. It is refined if it keeps to them."""
+        self._seen.add(_order(sequences))
+        solved = self._coarse(instance, path, sequences)
+        if solved is None and len(self._seen) == 1:
+            sequences, solved = self._with_a_pause(instance, path, sequences) or (sequences, None)
+        if solved is None or not _keeps_to(sequences, self._shown(solved.candidate)):
+            return sequences, solved.candidate if solved else None
+        sequences, solved = self._with_best_changes(sequences, solved)
+        candidate = followed(self._session, solved.plan, solved.orders, solved.candidate)
+        return sequences, candidate if candidate.run.converged else None
 
-    def _shown(self, candidate: Candidate) -> tuple[tuple[int, ...], ...]:
+    @property
+    def _margins(self) -> Array:
+        return self._sizes * np.where(self._exact, _BOUND_MARGIN, self._margin)
+
+    def _with_margins(self, sequences: list[Sequence]) -> list[Sequence]:
+        return [replace(s, margin=m) for s, m in zip(sequences, self._margins, strict=True)]
+
+    def _read(self, instance: Instance, path: Trajectory) -> list[Sequence]:
+        return read_sequences(instance, path, self._sizes, self._margins)
+
+    def _shown(self, candidate: Candidate) -> list[Sequence]:
         instance, rollout = projected(candidate, self._base)
-        return _order(self._read(instance, rollout.path))
+        return self._read(instance, rollout.path)
 
     def _coarse(
         self, instance: Instance, path: Trajectory, sequences: list[Sequence]
@@ -208,8 +235,8 @@ class ModeSearch:
                 trial = self._coarse(instance, rollout.path, changed)
                 if (
                     trial
-                    and best.objective - trial.candidate.objective > _GAIN * best.scales.objective
-                    and self._shown(trial.candidate) == _order(changed)
+                    and _gains(trial.candidate, best)
+                    and _order(self._shown(trial.candidate)) == _order(changed)
                 ):
                     sequences, solved, improving = changed, trial, True
                     break
@@ -225,6 +252,25 @@ class ModeSearch:
 
 def _order(sequences: list[Sequence]) -> tuple[tuple[int, ...], ...]:
     return tuple(sequence.modes for sequence in sequences)
+
+
+def _keeps_to(sequences: list[Sequence], shown: list[Sequence]) -> bool:
+    """Whether a result shows the modes that it was solved in.
+
+    A guarded argument shows further modes only between the nodes, which refinement mends.
+    """
+    return all(
+        new.modes == old.modes or (old.guarded and len(new.modes) > len(old.modes))
+        for old, new in zip(sequences, shown, strict=True)
+    )
+
+
+def _gains(candidate: Candidate, other: Candidate) -> bool:
+    return other.objective - candidate.objective > _GAIN * other.scales.objective
+
+
+def _guarded(sequences: list[Sequence]) -> list[Sequence]:
+    return [replace(sequence, guarded=True) for sequence in sequences]
 
 
 def _guarded_like(sequences: list[Sequence], others: list[Sequence]) -> list[Sequence]:

@@ -32,7 +32,7 @@ _MOST_READINGS = 6
 
 
 def best_result(session: Session, warm_start: Result | None) -> Candidate:
-    """A result of the session's problem, or of a restatement of it, which has been checked on both."""
+    """A result of the session's problem, or one of a restatement that is checked on both."""
     written, warm_start = session.instance, enter_lifted(session, warm_start)
     base, home = session.instance, session.guesses
     try:
@@ -53,7 +53,7 @@ def best_result(session: Session, warm_start: Result | None) -> Candidate:
 
 
 def _with_pulses(session: Session, base: Instance, found: Impulsive) -> Candidate:
-    """The pulses are read anew while refinement gains much, as some may vanish and others appear."""
+    """The pulses are read anew while refinement gains much, as some may vanish or appear."""
     controls, candidate = found.controls[: base.model.u.numel()], found.candidate
     for left in range(_MOST_READINGS, -1, -1):
         with session.deadline.timing("build"):
@@ -99,16 +99,15 @@ def _with_switches(session: Session, warm_start: Result | None) -> Candidate:
         or not base.model.derived(Switches).thresholds
     ):
         return search(session, warm_start)
-    kinks_only, failed = not structure.decided_jumps, []
+    kinks_only, failed = not structure.decided_jumps, None
     # The solver often takes a kink in its stride, as the rates are continuous there.
     if kinks_only and (direct := search(session, warm_start, most=1)).check.passed:
         return direct
     session.enter(base, home)
     guess = first_guess(session)
     sizes = _ranges(session, guess)
-    for instance, path in _starts(
-        session, base, guess, sizes, warm_start and home.adopted(warm_start)
-    ):
+    warm = None if warm_start is None else home.adopted(warm_start)
+    for instance, path in _starts(session, base, guess, sizes, warm):
         if (
             kinks_only
             and instance is not base
@@ -118,11 +117,11 @@ def _with_switches(session: Session, warm_start: Result | None) -> Candidate:
         found = ModeSearch(session, base, sizes).run(instance, path)
         if found is not None and found.check.passed:
             return found
-        failed += [found] * (found is not None)
+        failed = failed or found
     session.enter(base, home)
     session.doubt = ""
     direct = search(session, warm_start)
-    return direct if direct.run.converged or not failed else failed[0]
+    return direct if direct.run.converged or failed is None else failed
 
 
 def _from_path(session: Session, instance: Instance, path: Trajectory) -> Candidate:

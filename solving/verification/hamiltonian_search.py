@@ -59,8 +59,8 @@ _GRADES = 99.5
 class _Minima:
     """Lower minima of the Hamiltonian, for each cell of `breaks`.
 
-    `controls` are at a lower minimum, found by moving the control `which`. `gains` is what that would
-    save, as a share of the objective.
+    `controls` are at a lower minimum, found by moving the control `which`. `gains` is what that
+    would save, as a share of the objective.
     """
 
     breaks: Array
@@ -101,7 +101,9 @@ def check_hamiltonian(session: Session, candidate: Candidate) -> None:
 def changed_over_path(session: Session, candidate: Candidate) -> Trajectory | None:
     """If the check of the Hamiltonian has failed: a path that changes over to its lower minima."""
     found = None if candidate.check.passed else _lower_minima(session, candidate)
-    return found and _changed_over(session, candidate, found, _FIRST_SHARE, {}).guess
+    if found is None:
+        return None
+    return _changed_over(session, candidate, found, _FIRST_SHARE, {}).guess
 
 
 def _record(candidate: Candidate, found: _Minima | None) -> None:
@@ -187,7 +189,7 @@ class _Hamiltonian:
         return curvature.min(axis=0) * self._scales.controls**2 < -_CONCAVE * self._scales.objective
 
     def lowest(self, tau: Array, control: Index) -> tuple[Array, Array]:
-        """At each time, the controls with the best value of its `control`, and how much lower that is."""
+        """At each time, the controls with the best value of `control`, and what that gains."""
         instance, dynamics, scales, each = (
             self._instance,
             self._dynamics,

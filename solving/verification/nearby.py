@@ -7,7 +7,7 @@ a gain that a simulation shows counts.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class Improvement:
     path: Trajectory | None = None
     #: Where the breaks of its controls were before they moved.
     breaks: Array = field(default_factory=lambda: np.zeros(0))
+    #: Whether the gain rests on the multipliers, as the limits' terms change by more than it.
+    priced: bool = False
 
 
 @np.errstate(all="ignore")
@@ -83,9 +85,7 @@ def better_nearby(trials: Trials, enough: float, refit: bool) -> Improvement:
     unused = trials.lagrangian.unused
     if unused > best.gain:
         return Improvement(unused + best.gain, "using the room that its limits leave")
-    return Improvement(
-        unused + best.gain, best.description, best.path, trials.policy.controls.breaks
-    )
+    return replace(best, gain=unused + best.gain, breaks=trials.policy.controls.breaks)
 
 
 def _followed_up(
@@ -125,10 +125,16 @@ def _followed_up(
 def _descent(trials: Trials, variation: Variation, step: float, most: float) -> Improvement:
     """The fall of the Lagrangian, which counts up to the `most` that its slope accounts for."""
     trial = trials.alone(variation.applied(trials.policy, step), step)
-    fall = -trials.change(trial) @ trials.lagrangian.weights
-    if trial is None or not fall > 0:
+    falls = -trials.change(trial) * trials.lagrangian.weights
+    if trial is None or not falls.sum() > 0:
         return Improvement(0.0, "")
-    return Improvement(float(min(fall, most)), variation.description, trial.rollout.path)
+    if variation.retimed and trials.base is not None:
+        # A control that stays behind may now be in a phase whose limits it breaks.
+        before, after = (trials.breaches(t.rollout)[1] for t in (trials.base, trial))
+        if after > 2 * before + _SLIGHT:
+            return Improvement(0.0, "")
+    gain, priced = float(min(falls.sum(), most)), bool(np.abs(falls[1:]).sum() > falls.sum())
+    return Improvement(gain, variation.description, trial.rollout.path, priced=priced)
 
 
 def _far(trials: Trials, variation: Variation, step: float) -> Improvement:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...formulations.analysis.discontinuities import Discontinuities
+from ...support.arrays import locate, merge_points, midpoints
 from ...transcriptions.mesh import Mesh
 from ..candidate import Candidate
 from ..refinement.adaptive import solve_and_refine
@@ -26,7 +27,7 @@ from .undetermined import undetermined
 #: The simulation of nearby policies comes after them all, as it has the last word.
 TESTS = (leave_saddles, minimise_hamiltonian)
 #: The solve goes on from a better policy at most this often.
-_MOST_RESTARTS = 3
+_MOST_RESTARTS = 4
 #: The variations see only a part of what is to be gained. So this share of the allowed error is
 #: already worth another solve, and beside a jump, where no solve can help, it fails the result.
 _SEEN = 0.1
@@ -39,7 +40,7 @@ def confirmed(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
     for restarts_left in range(_MOST_RESTARTS, -1, -1):
         for test in TESTS:
             candidate = test(session, candidate, plan) if candidate.check.passed else candidate
-        if not candidate.check.passed:
+        if not may_improve(candidate):
             break
         found = check_nearby(session, candidate)
         if found.gain <= _SEEN * candidate.check.tolerances["objective"] or found.path is None:
@@ -48,20 +49,36 @@ def confirmed(session: Session, candidate: Candidate, plan: Plan) -> Candidate:
             break
         mesh = candidate.mesh
         if session.method.intervals is None:
-            mesh = Mesh(
-                np.interp(mesh.points, found.breaks, found.path.controls.breaks), mesh.orders
-            )
+            moved = np.interp(mesh.points, found.breaks, found.path.controls.breaks)
+            points = merge_points(session.instance.grid, moved)
+            mesh = Mesh(points, mesh.orders[locate(moved, midpoints(points))])
         guess = session.guesses.steered(found.path)
         onward = Plan(
             "a better policy nearby", candidate.method, guess, mesh, True, None, plan.options
         )
         other = solve_and_refine(session, onward)
         gained = (candidate.objective - other.objective) / candidate.scales.objective
-        if not other.check.passed or gained < _SEEN * found.gain:
+        # Where two limits bind at one node, their multipliers are not unique, and may promise a
+        # gain that is not there. An equally good result on another mesh is then tested instead.
+        doubtful = found.priced and candidate.jump is None and not candidate.check.passed
+        least = -candidate.method.tolerance if doubtful else _SEEN * found.gain
+        if not may_improve(other) or gained < least:
             break
         candidate = other
     session.last = candidate
     return candidate
+
+
+def may_improve(candidate: Candidate) -> bool:
+    """Whether a result has passed so far, or fails only as refinement kept moving an event.
+
+    An event drags the mesh along, so a policy nearby may get much further than a finer mesh does.
+    """
+    check = candidate.check
+    if check.passed or not candidate.nlp.instance.model.timeline.gaps:
+        return check.passed
+    others = replace(check, errors={**check.errors, "optimality": 0.0})
+    return "optimality" in check.errors and others.passed
 
 
 def check_nearby(session: Session, candidate: Candidate) -> Improvement:

@@ -145,7 +145,7 @@ class Trials:
         )
 
     def keeps_path_limits(self, trial: Trial) -> bool:
-        """Whether a trial keeps the equalities on the path, and the constraints that have a price."""
+        """Whether a trial keeps the equalities on the path, and the priced constraints."""
         path = trial.rollout.path
         found = path_breaches(self.instance, path, self.scales, spread(path.states.breaks, SAMPLES))
         errors = (b.by_terms[..., self.lagrangian.priced(b.limits)] for b in found)
@@ -172,7 +172,7 @@ class Trials:
 
     def _keeps_features(self, variation: Variation) -> bool:
         """Whether the policy's own pieces still resolve the model after a step."""
-        if self._followed.any() or self._peaked:
+        if self._followed.any() or self._peaked or variation.retimed:
             return False
         instance, statics = self.instance, self.policy.statics
         sliding = len(instance.stops(statics)) > len(

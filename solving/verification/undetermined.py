@@ -71,7 +71,7 @@ def _weights(candidate: Candidate, tau: Array) -> Array:
 
 
 def _is_free(trials: Trials, shape: Array) -> bool:
-    """Whether a step along `shape` moves the states, at no cost and within the limits on the path."""
+    """Whether a step along `shape` moves the states, at no cost and within the path's limits."""
     trial = trials.alone(trials.variations.bump("", shape).applied(trials.policy, _STEP), _STEP)
     if trial is None or trials.base is None:
         return False

@@ -6,8 +6,9 @@ the solver's derivatives are blind, and there are many more.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from ...formulations.instance import Instance
 from ...simulation.bundle import Policy
 from ...simulation.piecewise import Piecewise
 from ...simulation.trajectory import SAMPLES
-from ...support.arrays import Array, locate, merge_points, midpoints
+from ...support.arrays import MERGE_GAP, Array, locate, merge_points, midpoints
 from ...transcriptions.nlp.assembly import Role
 from ..candidate import Candidate
 from ..refinement.estimate import JUMP
@@ -48,6 +49,8 @@ _ON_BOUND = 1e-3
 _OVERSHOOT, _ANY_ROOM = 1.001, 1e3
 #: Breaks follow a jump over at least this many times its move, so that no piece is crushed.
 _GENTLY = 4
+#: Breaks that keep their real times still follow an event by this share, so that no piece vanishes.
+_DRAGGED = 0.02
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,8 @@ class Variation:
     to the initial states and `statics` to the static variables. A `two_sided` variation takes steps
     from -1 to 1, and any other from 0 to 1. One that is `far` is tried over its whole length, as it
     may cross a jump anywhere. It is `blind` if the decision that it moves enters the jump itself,
-    so that the solver has had no derivative for it.
+    so that the solver has had no derivative for it. If it has `retimed`, that gives the pieces'
+    ends for the new static variables.
     """
 
     description: str
@@ -69,14 +73,15 @@ class Variation:
     two_sided: bool = False
     far: bool = False
     blind: bool = False
+    retimed: Callable[[Array], Array] | None = None
 
     def applied(self, policy: Policy, step: float) -> Policy:
         old = policy.controls
         coefficients = old.coefficients.copy()
         coefficients[:, 0] += step * self.controls
-        controls = Piecewise(old.breaks + step * self.breaks, coefficients, old.lower, old.upper)
         start, statics = policy.start + step * self.start, policy.statics + step * self.statics
-        return Policy(controls, start, statics)
+        breaks = self.retimed(statics) if self.retimed else old.breaks + step * self.breaks
+        return Policy(Piecewise(breaks, coefficients, old.lower, old.upper), start, statics)
 
 
 class Variations:
@@ -116,7 +121,8 @@ class Variations:
         self._above = (upper - values.max(axis=1)) / self._scale
 
     def __iter__(self) -> Iterator[Variation]:
-        every = (*self._steepest(), *self._numbers(), *self._bumps(), *self._shifts())
+        every = [*self._steepest(), *self._numbers(), *self._bumps(), *self._shifts()]
+        every += self._events()
         beside_jumps = self._beside_jumps() if self._structure.decided_jumps else ()
         for variation in (*every, *beside_jumps):
             parts = (variation.controls, variation.breaks, variation.start, variation.statics)
@@ -214,6 +220,46 @@ class Variations:
             if (room < _ON_BOUND).any():
                 shape = way * (room < _ON_BOUND) * (1 - self._times / 2)
                 yield self.bump("moving the controls off their bounds", shape)
+
+    def _events(self) -> Iterator[Variation]:
+        """Each free event on its own, while the controls keep their real times.
+
+        In the NLP an event drags the whole mesh along. Where the controls switch at mesh points,
+        that costs so much that it hides what the event itself could gain.
+        """
+        instance, statics = self._instance, self.policy.statics
+        model, timeline = instance.model, instance.model.timeline
+        if not timeline.gaps or all(grid is not None for grid in model.holds):
+            return
+        values, lower, upper, scale = self._constants()
+        lengths, slopes = timeline.lengths(statics, instance.parameters)
+        for k in np.flatnonzero(timeline.marks.timing)[:_ONE_AT_A_TIME]:
+            for way, limit, word in ((-1, lower[k], "an earlier"), (1, upper[k], "a later")):
+                closing = way * slopes[:, k] < 0
+                gaps = lengths[closing] / np.abs(slopes[closing, k])
+                room = gaps.min(initial=min(abs(limit - values[k]), instance.duration(statics)))
+                if room > _NO_ROOM * scale[k]:
+                    change = way * room * (np.arange(len(statics)) == k)
+                    text = f"{word} '{model.names['variable'][k]}'"
+                    for pushing in (True, False):
+                        retimed = partial(self._at_real_times, pushing)
+                        yield Variation(text, statics=change, retimed=retimed)
+
+    def _at_real_times(self, pushing: bool, statics: Array) -> Array:
+        """The breaks that keep their real times under `statics`.
+
+        A mark that moves passes the breaks in its way, or else it is `pushing` them along.
+        """
+        grid, breaks = self._instance.grid, self._breaks
+        old, new = (self._instance.clock(s) for s in (self.policy.statics, statics))
+        kept, piece = np.interp(old(breaks), new.times, new.knots), locate(grid, breaks)
+        marks = grid if pushing else grid[[0, -1]]
+        if pushing:
+            kept = kept.clip(grid[piece], grid[piece + 1])
+        on_mark = np.abs(breaks[:, None] - marks).min(axis=1) < MERGE_GAP
+        # Two breaks that are pushed to one time stay apart by a share of their distance.
+        squeezed = (np.diff(np.where(on_mark, breaks, kept)) <= 0).any()
+        return np.where(on_mark, breaks, kept + squeezed * _DRAGGED * (breaks - kept))
 
     def _shift(self, description: str, shape: Array) -> Variation:
         """Holds, periods and the model's own features keep their times."""

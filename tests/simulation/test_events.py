@@ -1,3 +1,4 @@
+import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given
@@ -35,7 +36,7 @@ def test_jumps_at_one_time_start_from_the_same_states():
 
 
 def test_a_baseline_jumps_too():
-    """With u = 1, x is t above its baseline until it doubles at 1, and t + 1 above it afterwards."""
+    """With u = 1, x is t above its baseline until it doubles at 1, and then t + 1."""
     p = ok.Problem("baseline", 2)
     x, u = p.state("x", 5), p.control("u")
     p.ode(x, u)
@@ -48,7 +49,7 @@ def test_a_baseline_jumps_too():
 def test_a_peak_between_the_samples():
     p = ok.Problem("peak", 5)
     x = p.state("x", 0)
-    p.ode(x, np.exp(-p.time) - x)
+    p.ode(x, ca.exp(-p.time) - x)
     p.minimize(terminal=p.peak(x))
     assert ok.simulate(p).objective == pytest.approx(1 / np.e, rel=1e-8)
 

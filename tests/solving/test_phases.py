@@ -128,6 +128,19 @@ def test_a_window_begins_after_a_dose_at_its_start(method, start):
 
 
 @pytest.mark.filterwarnings("ignore::ocpkit.OcpkitWarning")
+def test_an_event_passes_the_switches_of_another_control(method):
+    """The event is best on the first hold's boundary. The switches of w are no concern of it."""
+    p = ok.Problem("held", horizon=1)
+    x, u = p.state("x", 0, final=1.3), p.control("u", hold=[0, 0.4, 0.7, 1])
+    w, end = p.control("w", lower=0, upper=1), p.event("end", ok.Free(0, 1, guess=0.85))
+    p.ode(x, (1 + 0.75 * p.during(0, end)) * u)
+    p.minimize(running=u**2 + 0.83 * p.during(0, end) + 2 * ca.sin(6 * math.pi * p.time + 1.6) * w)
+    s = ok.solve(p, method())
+    assert s.events["end"] == pytest.approx(0.4, abs=1e-5)
+    optimum = 1.3**2 / (0.4 * 1.75**2 + 0.6) + 0.83 * 0.4 - 2 / math.pi
+    assert s.objective == pytest.approx(optimum, rel=1e-5)
+
+
 def test_the_least_peak(method):
     """A store shaves the last 3 hours by 10/3. The horizon is in Unix seconds."""
     day = 1.7e9 + 3600 * np.array([0, 21, 24])
@@ -136,9 +149,8 @@ def test_the_least_peak(method):
     p.ode(p.state("energy", lower=0, upper=10, periodic=True), store / 3600)
     p.minimize(terminal=p.peak(demand + store))
     s = ok.solve(p, method())
-    assert (
-        s.objective == s.variables["peak(demand + charge)"] == pytest.approx(9 - 10 / 3, rel=1e-6)
-    )
+    found = [s.objective, s.variables["peak(demand + charge)"]]
+    assert found == pytest.approx([9 - 10 / 3] * 2, rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::ocpkit.OcpkitWarning")
@@ -156,8 +168,8 @@ def test_a_periodic_stock_is_not_drawn_to_extinction(method):
 
 @pytest.mark.parametrize("hold, optimum", [(None, 1 / 24), (0.5, 1 / 16)])
 def test_a_limit_on_the_rate(method, hold, optimum):
-    """u follows a step of 1 with slope 1 at most: a ramp over the horizon, or a step of 1/2."""
-    p, x, u = integrator(1, hold=hold, max_rate=p.parameter("rate", 1))
+    """With slope 1 at most, a unit step is followed by a ramp, or by a step of 1/2."""
+    p, x, u = integrator(1, hold=hold, max_rate=1)
     p.minimize(running=(u - p.during(0.5, None)) ** 2 / (1 if hold else 2))
     s = ok.solve(p, method())
     assert s.objective == pytest.approx(optimum, rel=1e-5)
@@ -168,7 +180,7 @@ def test_a_limit_on_the_rate(method, hold, optimum):
 
 
 def test_a_limit_on_the_rate_leaves_the_baseline_at_rest(method):
-    """x is u t above its baseline, so the budget holds u to 1/2 on average over (2 - t)."""
+    """The state is u t above its baseline, so the budget holds u to 1/2 on average over (2 - t)."""
     p, x, u = integrator(2, max_rate=0)
     p.budget("extra", x, at_most=1, over_baseline=True)
     p.maximize(terminal=x)

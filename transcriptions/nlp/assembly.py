@@ -197,8 +197,8 @@ class Assembly:
     def _curve_lines(self, points: Array, ends: Index) -> None:
         """Impose equalities such as |u| = 1, which no straight line can keep, at its Gauss points.
 
-        A line that met one at its ends would lie to one side of it, and lose a second-order share of
-        the objective. Through the Gauss points, its errors cancel.
+        A line that met one at its ends would lie to one side of it, and lose a second-order share
+        of the objective. Through the Gauss points, its errors cancel.
         """
         dynamics, path, unit = self.dynamics, self.model.path, gauss(2)[0]
         tau, through = spread(points, unit).ravel(), np.tile(unit, len(ends))
@@ -290,7 +290,7 @@ class Assembly:
             term.feeds.add(added, term.outputs[0, dynamics.path], 1.0)
 
     def close(self, states: Index, controls: Index, algebraics: Index) -> None:
-        """Add the terminal cost and the constraints at instants, given the variables at the ends."""
+        """Add the terminal cost and the constraints at instants, from the variables there."""
         model, boundary = self.model, self.model.boundary
         if not model.has_ends:
             return

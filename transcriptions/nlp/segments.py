@@ -46,7 +46,8 @@ def checkpoint(model: Model, first: int = 0) -> Smooth:
 def on_line(model: Model) -> Smooth:
     """The `curved_equalities` part of the way along a line of controls, and zero for other rows.
 
-    Its variables are the controls at both ends and the statics. Its data are the time and the share.
+    Its variables are the controls at both ends and the statics. Its data are the time and the
+    share.
     """
     symbols, share = model.derived(SegmentSymbols), ca.SX.sym("share")
     body = model.path.body * ca.DM(1.0 * symbols.dynamics.curved_equalities)

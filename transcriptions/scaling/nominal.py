@@ -125,7 +125,7 @@ def nominal_values(instance: Instance, rest: Array) -> Array:
     of_jumps = np.r_[dynamics.states, dynamics.statics]
 
     def jumped(nodes: Array) -> Array:
-        """How much a jump changes each state, as a share of its magnitude, from what it does at rest."""
+        """What a jump changes each state by beyond its change at rest, as a share of its size."""
         after, usual = (
             dynamics.jump.at(n[..., of_jumps], jumps, instance.parameters)[..., :count]
             for n in (nodes, rest)

@@ -178,8 +178,8 @@ def sweep(
     ProblemError
         If an argument is not valid, if RK4 blows up, or if the problem has no control or has what a
         sweep cannot handle: a budget over a baseline, more than 200 budget periods, a constraint, a
-        final condition, a free initial value, a static decision, an implicit algebraic state, a jump
-        of a state, a value at an inner time, or a limit on a control's rate.
+        final condition, a free initial value, a static decision, an implicit algebraic state, a
+        jump of a state, a value at an inner time, or a limit on a control's rate.
     SimulationError
         If the first or the last controls cannot be simulated.
 

@@ -33,7 +33,7 @@ def fuel_in_a_window():
 
 
 def budget_of_magnitudes():
-    """u = (sin t - c) beyond c, and zero within it."""
+    """The control is (sin t - c) beyond c, and zero within it."""
     p, x, u = moving(2 * math.pi)
     p.budget("effort", ca.fabs(u), at_most=4 * (math.sqrt(3) / 2 - math.pi / 6))
     p.minimize(running=(u - ca.sin(p.time)) ** 2)
