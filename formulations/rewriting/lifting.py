@@ -50,10 +50,34 @@ class Lifting:
         #: For each control with a `max_rate`: the names of its state and of that state's slope.
         self.rates: dict[str, tuple[str, str]] = {}
         self._ranges = symbol_ranges(instance)
+        opened = False
         for running in (True, False):
+            opened |= self._open_magnitudes(running)
             self._lift_kinks(running)
         self._lift_rates()
-        self.changed = len(self.problem.quantities) > len(declared.quantities)
+        self.changed = opened or len(self.problem.quantities) > len(declared.quantities)
+
+    def _open_magnitudes(self, running: bool) -> bool:
+        """Turn each condition on `fabs(a)` into conditions on `a`. Whether there was any."""
+        expressions, found = Expressions(self.problem, running), []
+
+        def rule(operation: str, operands: list[ca.SX]) -> ca.SX | None:
+            left, right = operands
+            if left.is_op(ca.OP_FABS):
+                sides = [applied(operation, [way * left.dep(0), right]) for way in (1, -1)]
+                found.append(ca.logic_and(*sides))
+            elif right.is_op(ca.OP_FABS):
+                sides = [applied(operation, [left, way * right.dep(0)]) for way in (1, -1)]
+                either = right.dep(0) != 0 if left.is_zero() and operation == "lt" else None
+                found.append(ca.logic_or(*sides) if either is None else either)
+            else:
+                return None
+            return found[-1]
+
+        column = rewritten(expressions.column, rule, ("lt", "le"))
+        if found:
+            expressions.store(column, self.problem)
+        return bool(found)
 
     def _lift_kinks(self, running: bool) -> None:
         """Outer kinks come first, as their constraints may make the inner ones convex."""

@@ -124,15 +124,10 @@ def _followed_up(
 
 def _descent(trials: Trials, variation: Variation, step: float, most: float) -> Improvement:
     """The fall of the Lagrangian, which counts up to the `most` that its slope accounts for."""
-    trial = trials.alone(variation.applied(trials.policy, step), step)
+    trial = trials.along(variation, step)
     falls = -trials.change(trial) * trials.lagrangian.weights
     if trial is None or not falls.sum() > 0:
         return Improvement(0.0, "")
-    if variation.retimed and trials.base is not None:
-        # A control that stays behind may now be in a phase whose limits it breaks.
-        before, after = (trials.breaches(t.rollout)[1] for t in (trials.base, trial))
-        if after > 2 * before + _SLIGHT:
-            return Improvement(0.0, "")
     gain, priced = float(min(falls.sum(), most)), bool(np.abs(falls[1:]).sum() > falls.sum())
     return Improvement(gain, variation.description, trial.rollout.path, priced=priced)
 
@@ -143,7 +138,7 @@ def _far(trials: Trials, variation: Variation, step: float) -> Improvement:
     The solver has made no attempt at all along a blind variation. There a lower Lagrangian is
     enough, unless it comes from breaking a limit that has no price.
     """
-    trial = trials.alone(variation.applied(trials.policy, step), step)
+    trial = trials.along(variation, step)
     change = trials.change(trial) * trials.lagrangian.weights
     if trial is None or trials.base is None or not change.sum() < 0:
         return Improvement(0.0, "")

@@ -19,7 +19,7 @@ from ...support.errors import SimulationError
 from ...support.symbolic import evaluate
 from ...transcriptions.nlp.dynamics import Dynamics
 from ..candidate import Candidate
-from .breaches import all_breaches, path_breaches
+from .breaches import all_breaches, path_breaches, violation
 from .check import LIMIT, accuracy_for
 from .jumps import crossings
 from .lagrangian import Lagrangian
@@ -38,6 +38,8 @@ _DEAR = 100
 _BESIDE = 1e-4
 #: A jump that moves by less than this has not moved.
 _UNMOVED = 1e-14
+#: A breach of this relative size is within the error of a simulation.
+_SLIGHT = 1e-6
 #: The times at which the dynamics' rate of growth is sampled.
 _GROWTH_TIMES = midpoints(np.linspace(0, 1, 13))
 
@@ -122,6 +124,25 @@ class Trials:
             return other if kept.all() else None
         done = [trial] if other is None else [trial, other]
         return min(done, key=lambda trial: trial.terms @ self.lagrangian.weights)
+
+    def along(self, variation: Variation, step: float) -> Trial | None:
+        """One step along a variation; None if it cannot be simulated, or cannot be judged.
+
+        Controls that an event has passed are in another phase, whose limits have no price there.
+        """
+        trial = self.alone(variation.applied(self.policy, step), step)
+        if trial is None or self.base is None or not variation.passing:
+            return trial
+        return trial if self._on_path(trial) <= 2 * self._on_path(self.base) + _SLIGHT else None
+
+    def _on_path(self, trial: Trial) -> float:
+        """The largest breach of a limit on the path, or of a control's bounds in its phase."""
+        instance, path = self.instance, trial.rollout.path
+        tau = spread(merge_points(path.states.breaks, instance.grid), SAMPLES)
+        middle = tau[:, len(SAMPLES) // 2]
+        excess = violation(path.controls(middle), *instance.control_bounds(middle))
+        errors = [b.by_terms for b in path_breaches(instance, path, self.scales, tau)]
+        return max(float(e.max(initial=0)) for e in (*errors, excess / self.scales.controls))
 
     def changes(self, moves: Sequence[tuple[Variation, float]]) -> Array:
         """The change of the terms for each small step along a variation, as cheaply as can be."""

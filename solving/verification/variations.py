@@ -62,7 +62,7 @@ class Variation:
     from -1 to 1, and any other from 0 to 1. One that is `far` is tried over its whole length, as it
     may cross a jump anywhere. It is `blind` if the decision that it moves enters the jump itself,
     so that the solver has had no derivative for it. If it has `retimed`, that gives the pieces'
-    ends for the new static variables.
+    ends for the new static variables. It is `passing` if some then end up in another phase.
     """
 
     description: str
@@ -74,6 +74,7 @@ class Variation:
     far: bool = False
     blind: bool = False
     retimed: Callable[[Array], Array] | None = None
+    passing: bool = False
 
     def applied(self, policy: Policy, step: float) -> Policy:
         old = policy.controls
@@ -243,7 +244,7 @@ class Variations:
                     text = f"{word} '{model.names['variable'][k]}'"
                     for pushing in (True, False):
                         retimed = partial(self._at_real_times, pushing)
-                        yield Variation(text, statics=change, retimed=retimed)
+                        yield Variation(text, statics=change, retimed=retimed, passing=not pushing)
 
     def _at_real_times(self, pushing: bool, statics: Array) -> Array:
         """The breaks that keep their real times under `statics`.

@@ -28,6 +28,13 @@ def test_even_spending_is_best_for_about_nine_years():
     assert np.argmin(early) == 1 and early[1] < sani_kroese.even_spending(p, 9, late=True)
 
 
+def test_one_solve_finds_the_best_length_of_even_spending():
+    best, p = sani_kroese.best_even_spending(), ok.catalogue.load("patches-constant")
+    years = best.events["t_a"] + np.array([-0.1, 0, 0.1])
+    shorter, own, longer = (sani_kroese.even_spending(p, y, late=False) for y in years)
+    assert best.objective == pytest.approx(own, rel=1e-6) and own < min(shorter, longer)
+
+
 def test_pure_strategies_add_up_to_their_objectives():
     _, extra = gromov.pure_strategies(years=5)
     prep, treatment = (

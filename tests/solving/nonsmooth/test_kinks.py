@@ -91,6 +91,20 @@ def set_up_cost():
     return p, 1
 
 
+def standing_charge():
+    """Moving for a time t costs 1 / t + 4 t, whichever way."""
+    p, x, u = moving(4, final=-1, lower=-4, upper=4)
+    p.minimize(running=u**2 + ca.if_else(ca.fabs(u) > 0, 4, 0))
+    return p, 4
+
+
+def dead_zone():
+    """Inside the band, 3/4 of the speed is lost, so its first 1 is as long as 4."""
+    p, x, u = moving(1, final=2, rate=lambda x, u: u * ca.if_else(ca.fabs(x) < 1, 0.25, 1))
+    p.minimize(running=u**2)
+    return p, 25
+
+
 def ramp_from_a_chosen_time():
     """x(1) = (1 - a)^2 / 2, and 2 a - 1 is least with it at a = 1/2."""
     p = ok.Problem("ramp", 1)
@@ -113,6 +127,8 @@ def ramp_from_a_chosen_time():
         toll_by_floor,
         riding_a_threshold,
         set_up_cost,
+        standing_charge,
+        dead_zone,
         ramp_from_a_chosen_time,
     ],
 )
