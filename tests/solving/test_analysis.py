@@ -68,12 +68,12 @@ def test_prices_of_baseline_budgets_add_up_to_the_derivative(method):
     )
 
 
-def test_no_derivative_is_claimed_for_the_time_of_a_jump():
+def test_the_derivative_by_the_time_of_a_jump():
     p, x, u = scalar(2)
     p.ode(x, u + ca.if_else(p.time < p.parameter("until", 0.7), p.parameter("push", 1), 0))
     p.minimize(running=u**2, terminal=x)
     found = ok.solve(p).sensitivities
-    assert np.isnan(found["until"]) and found["push"] == pytest.approx(0.7)
+    assert found == pytest.approx({"until": 1, "push": 0.7})
 
 
 def test_chattering_on_a_singular_arc_is_reported():

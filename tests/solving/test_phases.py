@@ -141,6 +141,7 @@ def test_an_event_passes_the_switches_of_another_control(method):
     assert s.objective == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Control .charge. chatters")  # any way to fill the store is best
 def test_the_least_peak(method):
     """A store shaves the last 3 hours by 10/3. The horizon is in Unix seconds."""
     day = 1.7e9 + 3600 * np.array([0, 21, 24])
