@@ -19,7 +19,9 @@ def incidence(expression: ca.SX, symbols: ca.SX) -> csr_array:
     if 0 in shape:
         return csr_array(shape)
     rows, columns = ca.jacobian_sparsity(expression, symbols).get_triplet()
-    return csr_array((np.ones(len(rows)), (np.array(rows, int), np.array(columns, int))), shape)
+    # The graph algorithms of SciPy 1.14 take only 32-bit indices.
+    indices = np.array(rows, np.int32), np.array(columns, np.int32)
+    return csr_array((np.ones(len(rows)), indices), shape)
 
 
 def refuse_high_index(residuals: ca.SX, unknowns: ca.SX) -> None:
