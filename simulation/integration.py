@@ -7,12 +7,14 @@ LSODA, which no transcription uses, and which switches between Adams and BDF for
 from __future__ import annotations
 
 import math
-import warnings
+import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+import scipy
 
 from ..formulations.analysis.dae_index import newton
 from ..formulations.instance import Instance
@@ -20,6 +22,7 @@ from ..formulations.model import Model
 from ..support.arrays import HAIR, TINY, Array, locate, midpoints
 from ..support.errors import SimulationError
 from ..support.polynomials import lobatto
+from ..support.quiet import warnings_ignored
 from ..support.symbolic import Mapped, make_function, stack
 from .piecewise import Piecewise
 
@@ -45,6 +48,10 @@ _MOST_NEWTON_STEPS = 100
 _ROOT_RTOL, _ROOT_FLOOR = 1e-9, 1e-15
 #: If the rates are not finite and a state is past this, the failure is reported as a blow-up.
 _BLOWN_UP = 1e100
+#: How the messages of `odeint` begin when it has not failed. It returns no code.
+_SUCCESSES = ("Integration successful", "Nothing was done")
+#: SciPy 1.14 keeps LSODA's state in global variables without a lock, so threads must take turns.
+_TURN = threading.RLock() if scipy.__version__.startswith("1.14.") else nullcontext()
 
 
 @dataclass(frozen=True)
@@ -82,14 +89,14 @@ def lsoda(
         "mxstep": _MOST_STEPS,
         **options,
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ODEintWarning)
+    with _TURN, warnings_ignored(ODEintWarning, __name__):
         try:
-            return np.asarray(
-                odeint(rates, y, times, rtol=rtol, atol=atol, tcrit=times[-1:], **options)
+            path, report = odeint(
+                rates, y, times, rtol=rtol, atol=atol, tcrit=times[-1:], full_output=True, **options
             )
-        except ODEintWarning:
+        except ODEintWarning:  # another thread has made warnings errors meanwhile
             return None
+    return np.asarray(path) if report["message"].startswith(_SUCCESSES) else None
 
 
 def right_hand_side(model: Model, degree: int, baseline: int | None) -> tuple[ca.Function, int]:

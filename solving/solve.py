@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import threading
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, cast
@@ -15,6 +14,7 @@ from ..simulation.result import Result
 from ..support.arrays import Array, positive_number
 from ..support.cancellation import cancellable
 from ..support.errors import OcpkitError, OcpkitWarning, ProblemError
+from ..support.quiet import warnings_ignored
 from ..transcriptions.collocation.lgr import LGR
 from ..transcriptions.method import Method
 from .backends.solver import Solver
@@ -125,10 +125,7 @@ def solve(
 
         def optimum(values: Array) -> float:
             named = solution.named("parameter", values)
-            with (
-                warnings.catch_warnings(action="ignore", category=OcpkitWarning),
-                suppress(OcpkitError),
-            ):
+            with warnings_ignored(OcpkitWarning, __name__), suppress(OcpkitError):
                 return solve(
                     cast(Problem, written.model.declared),
                     method,

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, redirect_stdout
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 import casadi as ca
@@ -12,6 +11,7 @@ import numpy as np
 
 from ...support.arrays import Array, Index
 from ...support.errors import ProblemError
+from ...support.quiet import hushed
 from ...transcriptions.nlp.scaled import ScaledNLP
 from .run import Guard, Iterate, Run, stdout_diverted
 
@@ -105,7 +105,7 @@ def build(
     """Make the CasADi solver. `named` are the user's own options, to quote if one is refused."""
     own = {"ipopt": {**options, **_NO_SECOND_CHECK}} if solver == "ipopt" else options
     try:
-        with stdout_diverted(), redirect_stdout(io.StringIO()):
+        with nullcontext() if solver == "ipopt" else stdout_diverted(), hushed():
             return ca.nlpsol("solver", solver, problem, {**_QUIET, **own, **hooks})
     except RuntimeError as error:
         lines = [
@@ -151,8 +151,10 @@ def run(
     else:
         function = build(solver, nlp.symbolic(), options, named, iteration_callback=watcher)
     limits = {"lbx": nlp.lb, "ubx": nlp.ub, "lbg": nlp.cl, "ubg": nlp.cu}
-    # Some of the other solvers cannot be hushed.
-    with nullcontext() if solver == "ipopt" or named else stdout_diverted():
+    with ExitStack() as stack:
+        if solver != "ipopt" and not named:  # no option makes some of the other solvers quiet
+            stack.enter_context(stdout_diverted())
+            stack.enter_context(hushed())
         try:
             result = function(x0=start.x, lam_g0=start.rows, lam_x0=start.bounds, **limits)
         except RuntimeError:  # SLEQP reports a failure of its own in this way

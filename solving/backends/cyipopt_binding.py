@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -22,6 +24,12 @@ _STATUS = {
     -10: "Not_Enough_Degrees_Of_Freedom", -11: "Invalid_Problem_Definition", -12: "Invalid_Option",
     -13: "Invalid_Number_Detected", -102: "Insufficient_Memory",
 }  # fmt: skip
+#: How the names of IPOPT's integer options end. IPOPT prints a complaint about a value of the wrong
+#: type, which cannot always be hidden, so the type that the name suggests is tried first.
+_INTEGER = re.compile(
+    r"(iters?|iter_max|levels?|steps|trigger|max_soc|resets|method|variables|history|skipping|index"
+    r"|order|size|amalgamation|flag|page|maxstore|nemin|msglvl|fill|corrections|percent|scaling)$"
+)
 
 
 def run(nlp: ScaledNLP, start: Iterate, options: Mapping[str, Any], guard: Guard) -> Run:
@@ -62,11 +70,27 @@ def run(nlp: ScaledNLP, start: Iterate, options: Mapping[str, Any], guard: Guard
     )
 
 
+@cache
+def has_mumps() -> bool:
+    """Whether cyipopt's IPOPT was built with MUMPS. One that was not refuses MUMPS's options."""
+    import cyipopt
+
+    problem = cyipopt.Problem(1, 0, SimpleNamespace(objective=np.sum, gradient=np.ones_like))
+    try:
+        with stdout_diverted():
+            problem.add_option("mumps_scaling", 0)
+    except TypeError:
+        return False
+    finally:
+        problem.close()
+    return True
+
+
 def _set(problem: Any, name: str, value: Any) -> None:
     """Cyipopt takes an option's type from its value, so 5 and 5.0 each have to be tried."""
     forms = [value]
     if isinstance(value, int | float) and float(value).is_integer():
-        forms += [float(value), int(value)]
+        forms = [int(value), float(value)] if _INTEGER.search(name) else [float(value), int(value)]
     for form in forms:
         with suppress(TypeError, OverflowError):
             problem.add_option(name, form)

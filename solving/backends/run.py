@@ -5,8 +5,9 @@ from __future__ import annotations
 import ctypes
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -78,21 +79,41 @@ _LIBC = ctypes.CDLL(None) if os.name == "posix" else None
 
 
 def _flush() -> None:
-    sys.stdout.flush()
+    # A program without a console has None for a stream, and any program may close or replace it.
+    with suppress(AttributeError, OSError, ValueError):
+        sys.stdout.flush()
     if _LIBC is not None:
         _LIBC.fflush(None)
 
 
+def _alone() -> bool:
+    """Whether no other thread could print. The one that tqdm starts only redraws its bars."""
+    return all(
+        thread is threading.current_thread() or type(thread).__module__.startswith("tqdm.")
+        for thread in threading.enumerate()
+    )
+
+
 @contextmanager
 def stdout_diverted(target: int | None = None) -> Iterator[None]:
-    """Send what anything, compiled code too, prints to another file descriptor, or nowhere."""
-    _flush()
-    saved, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+    """Send what anything, compiled code too, prints to another file descriptor, or nowhere.
+
+    All threads share the descriptor. So nothing is sent nowhere while there is another thread: a
+    stray line from a solver does less harm than the loss of the program's own output.
+    """
+    saved = None
+    if target is not None or _alone():
+        _flush()
+        with suppress(OSError):  # the process has no standard output
+            saved = os.dup(1)
+    if saved is None:
+        yield
+        return
     try:
-        os.dup2(nowhere if target is None else target, 1)
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno() if target is None else target, 1)
         yield
     finally:
         _flush()
         os.dup2(saved, 1)
         os.close(saved)
-        os.close(nowhere)

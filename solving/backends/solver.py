@@ -142,6 +142,8 @@ class Solver:
     def settings(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
         """Every option of one run, given the IPOPT options `chosen` for it."""
         own = {**IPOPT, **chosen} if self.name == "ipopt" else OTHERS[self.name]
+        if self.name == "ipopt" and not self._may_use_mumps():
+            own = {key: value for key, value in own.items() if not key.startswith("mumps_")}
         return {**own, **self.options}
 
     def run(
@@ -168,6 +170,12 @@ class Solver:
             casadi_binding.build(
                 self.name, {"x": (x := ca.SX.sym("x")), "f": x**2}, self.settings({}), self.options
             )
+
+    def _may_use_mumps(self) -> bool:
+        """CasADi's IPOPT uses MUMPS by default, but cyipopt's may have been built without it."""
+        if "linear_solver" in self.options:
+            return str(self.options["linear_solver"]).lower() == "mumps"
+        return self.binding == "casadi" or cyipopt_binding.has_mumps()
 
     def _plain(self, value: Any) -> Any:
         """Both bindings refuse NumPy scalars and paths, and IPOPT spells booleans as words."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import io
-from contextlib import redirect_stderr, redirect_stdout
 from functools import cached_property
 
 import casadi as ca
@@ -11,6 +9,7 @@ import numpy as np
 
 from ...formulations.model import Model
 from ...support.arrays import Array
+from ...support.quiet import hushed
 from ...support.symbolic import stack
 from ..nlp.elements import Nodes, Smooth
 from ..nlp.segments import SegmentSymbols
@@ -123,5 +122,5 @@ class Cvodes(Nodes):
 
     def run(self, name: str, *arguments: Array) -> Array:
         # CVODES prints pages of messages when it fails.
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        with hushed():
             return super().run(name, *arguments)
