@@ -69,7 +69,7 @@ def test_the_cache_is_used_and_a_damaged_entry_rebuilt(monkeypatch, tmp_path):
         (tmp_path / "second" / file.name).write_bytes(file.read_bytes()[:999])
     monkeypatch.setenv("OCPKIT_CACHE", str(tmp_path / "second"))
     assert compiler.load(source).answer() == 42
-    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setattr(compiler.subprocess, "run", None)  # so nothing can be compiled
     assert compiler.load(source).answer() == 42
 
 
