@@ -45,7 +45,7 @@ def parse(cell: str, mark: str | None) -> float:
     """Raises `ValueError`, with the reason, unless `cell` is a number with this decimal mark."""
     text = _tidy(cell)
     if _MISSING.fullmatch(text):
-        return float("nan")
+        return float(text if text.endswith(("inf", "infinity")) and "#" not in text else "nan")
     if not _NUMBER.fullmatch(text):
         raise ValueError("is not a number")
     if mark is None and "," in text:

@@ -24,15 +24,12 @@ from ...support.errors import InputError, ProblemError, SimulationError
 from ...support.files import PathLike, decode, read_bytes
 from ...transcriptions.initial_guess import InitialGuesses
 from ..result import WarmStart, simulated
-from . import array_files
+from . import array_files, other_formats
 from .columns import MAX_BYTES, Column
 from .headings import Headings, costate
-from .series import Series, read_series
+from .series import SLACK, Series, read_series
 from .text_tables import read_text_table
 
-#: The times may miss the ends of the horizon by this fraction of its length, because printed
-#: numbers are rounded.
-_SLACK = 1e-4
 #: Longer files are thinned to about this many times, because the simulation treats each interval
 #: between two times as a piece of its own.
 _MOST_PIECES = 4_000
@@ -59,7 +56,8 @@ def read_warm_start(
 
     The file needs a time and every control, on any grid that spans the horizon. States, costates
     and static decisions are optional. Values are interpolated linearly, controls are clipped to
-    their bounds, and missing states are simulated.
+    their bounds, and missing states are simulated. A control with no value at the final time keeps
+    each value until the next time. Dates are counted in the problem's `time_unit`.
 
     Parameters
     ----------
@@ -118,20 +116,22 @@ def read_warm_start(
 
 def _columns(data: bytes, path: PathLike, instance: Instance, decimal: str | None) -> list[Column]:
     """Read the columns in the format that the content shows, since a file's name may mislead."""
+    other_formats.refuse_other_binary(data)
     if data.startswith(b"\x93NUMPY"):
         return array_files.npy_columns(data)
     if data.startswith(b"PK\x03\x04"):
         return array_files.npz_columns(data)
     version_4 = os.fspath(path).lower().endswith(".mat") and data[:4].count(0) >= 3
-    if data.startswith((b"MATLAB", b"\x89HDF", b"Octave-1")) or version_4:
+    if array_files.is_mat(data) or version_4:
         return array_files.mat_columns(data)
     text = decode(data)
     if "\x00" in text:
         raise InputError("it is not text, JSON, .npz or .mat")
+    other_formats.refuse_other_text(text)
     if array_files.is_octave_text(text):
         return array_files.octave_columns(text)
     if not text.lstrip().startswith(("{", "[")):
-        return read_text_table(text, Headings(instance.model).is_known, decimal)
+        return read_text_table(text, Headings(instance.model), decimal)
     try:
         content = json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
@@ -171,13 +171,13 @@ def _normalised(instance: Instance, series: Series) -> Array:
     tau = (times - model.start) / length if length > 0 else np.zeros(len(times))
     # Held controls need a value in their last period, but none at its end.
     last = max((1.0 if grid is None else grid[-2] for grid in model.holds), default=1.0)
-    if abs(tau[0]) > _SLACK or not last - _SLACK <= tau[-1] <= 1 + _SLACK or tau[-1] == tau[0]:
+    if abs(tau[0]) > SLACK or not last - SLACK <= tau[-1] <= 1 + SLACK or tau[-1] == tau[0]:
         horizon = f"{model.start + length:g}" if model.length else "a free end"
         raise InputError(
             f"its times run from {times[0]:g} ({series.ends[0]}) to {times[-1]:g} "
             f"({series.ends[1]}), but the horizon runs from {model.start:g} to {horizon}"
         )
-    return (tau - tau[0]) / ((tau[-1] if tau[-1] > 1 - _SLACK else 1) - tau[0])
+    return (tau - tau[0]) / ((tau[-1] if tau[-1] > 1 - SLACK else 1) - tau[0])
 
 
 def _curve(tau: Array, table: Array) -> Piecewise:
@@ -194,6 +194,16 @@ def _curve(tau: Array, table: Array) -> Piecewise:
     return Piecewise.linear(tau[keep], table[keep])
 
 
+def _stairs(tau: Array, table: Array, stepped: list[bool]) -> tuple[Array, Array]:
+    """Rows whose linear interpolation keeps each `stepped` column constant between two times."""
+    lasting = np.diff(tau) >= _SAME_TIME
+    starts, ends = table[:-1], np.where(stepped, table[:-1], table[1:])
+    times = np.column_stack([tau[:-1], tau[1:]])[lasting].ravel()
+    rows = np.stack([starts, ends], axis=1)[lasting].reshape(len(times), -1)
+    new = np.append(True, (np.diff(times) > 0) | np.diff(rows, axis=0).any(axis=1))
+    return times[new], rows[new]
+
+
 def _controls(instance: Instance, tau: Array, series: Series, notes: list[str]) -> Piecewise:
     model, (lower, upper) = instance.model, instance.bounds(instance.model.control_limits)
     table = (
@@ -206,6 +216,14 @@ def _controls(instance: Instance, tau: Array, series: Series, notes: list[str]) 
             f"Clipped '{model.names['control'][k]}' to its bounds at {np.count_nonzero(moved)} "
             f"time(s), by up to {moved.max():.3g}."
         )
+    if series.stepped and tau[-1] < 1:
+        raise InputError(
+            f"{series.ends[1]}: '{series.stepped[0]}' is missing, although the horizon goes on"
+        )
+    # Thinning keeps every jump, so the small steps of a long file are joined by lines instead.
+    if series.stepped and len(tau) <= _MOST_PIECES:
+        stepped = [name in series.stepped for name in model.names["control"]]
+        tau, clipped = _stairs(tau, clipped, stepped)
     curve = _curve(tau, clipped)
     breaks = merge_points(curve.breaks, model.grid)
     ends = curve(spread(breaks, np.array([0.0, 1.0])))

@@ -6,7 +6,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import zip_longest
 
 import numpy as np
@@ -15,6 +15,8 @@ from ...support.arrays import Array
 from ...support.errors import InputError
 from . import numerals
 from .columns import MAX_TIMES, Column
+from .dates import is_date
+from .headings import Headings
 
 #: The delimiters in order of preference. The last two are the least certain, because a comma may
 #: also be a decimal mark, and a space may be part of a name.
@@ -52,27 +54,28 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
+def _is_value(cell: str) -> bool:
+    return numerals.is_number(cell) or is_date(cell)
+
+
 def _is_data(cells: Sequence[str]) -> bool:
-    return any(map(numerals.is_number, cells)) and all(
-        numerals.is_number(c) or numerals.is_missing(c) for c in cells
-    )
+    return any(map(_is_value, cells)) and all(_is_value(c) or numerals.is_missing(c) for c in cells)
 
 
 def _delimiter(lines: list[tuple[int, str]]) -> str:
     """The first delimiter that splits the lines into numbers about as well as any other does."""
     sample = [line for _, line in lines[-_SAMPLE_LINES:] if not _COMMENT.match(line)]
 
-    def fits(delimiter: str) -> float:
+    def fits(delimiter: str, mostly_numbers: bool) -> int:
         rows = [_cells(line[:_SAMPLE_WIDTH], delimiter) for line in sample]
-        clean = [
-            len(row) > 1
-            and 2 * sum(map(numerals.is_number, row)) >= len(row) - 1
-            and any(map(numerals.is_number, row))
-            for row in rows
-        ]
-        return sum(clean)
+        counts = [(sum(map(_is_value, row)), len(row)) for row in rows if len(row) > 1]
+        return sum(n > 0 and (2 * n >= size - 1 or not mostly_numbers) for n, size in counts)
 
-    scores = [fits(delimiter) for delimiter in _DELIMITERS]
+    scores = [fits(delimiter, True) for delimiter in _DELIMITERS]
+    if not any(scores):  # a long table may have many columns of labels
+        scores = [fits(delimiter, False) for delimiter in _DELIMITERS]
+    if not any(scores):  # all the columns but the first may be empty
+        scores = [sum(delimiter in line for line in sample) for delimiter in _DELIMITERS]
     # With decimal commas and spaces between the columns, commas split the lines too, but badly.
     spaced = any(re.search(r"\d,\d+ +[-+\d]", line) for line in sample) and scores[-1] >= scores[-2]
     best = next(
@@ -83,10 +86,9 @@ def _delimiter(lines: list[tuple[int, str]]) -> str:
     return " " if best == "," and spaced else best
 
 
-def read_text_table(
-    text: str, is_known: Callable[[str], bool], decimal: str | None
-) -> list[Column]:
+def read_text_table(text: str, headings: Headings, decimal: str | None) -> list[Column]:
     """The columns of a table. With no header, their names are empty."""
+    is_known = cache(headings.is_known)
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -103,17 +105,25 @@ def read_text_table(
     body = [row for row in rows if row[0] not in comments and row[1]]
     mark = (
         decimal
-        or numerals.decimal_mark(cell for _, cells in body for cell in cells)
+        or numerals.decimal_mark(c for _, cells in body for c in cells if not is_date(c))
         or (
             ","
             if delimiter == ";"
-            and not any("." in c and numerals.is_number(c) for _, cells in body for c in cells)
+            and not any(
+                "." in c and numerals.is_number(c) and not is_date(c)
+                for _, cells in body
+                for c in cells
+            )
             else None
         )
     )
 
     across = [(n, cells) for n, cells in body if is_known(cells[0]) and _is_data(cells[1:])]
     headers = [(n, cells) for n, cells in rows if sum(map(is_known, cells)) >= 2]
+    first = next((n for n, cells in body if len(cells) > 1 and _is_data(cells)), None)
+    if first is None:
+        headers = [row for row in headers if not any(map(_is_value, row[1]))]
+        headers = headers or _above_labelled_rows(body, headings, len(across) >= 2)
     if len(across) >= 2 and not headers:
         named = [(n, cells) for n, cells in body if n >= across[0][0] or _is_data(cells[1:])]
         return [
@@ -121,7 +131,6 @@ def read_text_table(
             for n, cells in named
         ]
 
-    first = next((n for n, cells in body if len(cells) > 1 and _is_data(cells)), None)
     if first is not None and not headers:
         headers = _split_otherwise(lines, first, len(dict(body)[first]), is_known)
     if headers and (first is None or headers[0][0] < first):
@@ -139,11 +148,29 @@ def read_text_table(
             else (first - 1, [])
         )
     data = [(n, cells) for n, cells in body if n > start and cells != header]
-    while data and not any(map(numerals.is_number, data[0][1])):  # a row of units, or a rule
+    while data and not any(map(_is_value, data[0][1])):  # a row of units, or a rule
         data.pop(0)
-    while data and len(data[-1][1]) == 1 and not numerals.is_number(data[-1][1][0]):  # a footnote
+    while data and len(data[-1][1]) == 1 and not _is_value(data[-1][1][0]):  # a footnote
         data.pop()
+    # Spaces do not show which cells are blank, so only the controls may be left off the last row.
+    if delimiter == " " and data:
+        number, cells = data[-1]
+        if (rest := header[len(cells) :]) and headings.are_the_controls(rest):
+            data[-1] = number, cells + [""] * len(rest)
     return _columns(header, data, mark, delimiter)
+
+
+def _above_labelled_rows(body: list[_Row], headings: Headings, by_rows: bool) -> list[_Row]:
+    """The header of a table whose rows all hold some text, as those of a long table do."""
+    widths = {len(cells) for _, cells in body if any(map(_is_value, cells))}
+    options = [
+        (number, cells)
+        for number, cells in body[:_HEADER_LINES]
+        if len(cells) > 1 and any(map(headings.is_known, cells)) and not any(map(_is_value, cells))
+    ]
+    fitting = [row for row in options if len(row[1]) in widths]
+    # Above variables that each fill a row, a line of another width is a title.
+    return (fitting if by_rows else fitting or options)[:1]
 
 
 def _split_otherwise(
@@ -196,7 +223,8 @@ def _column(
     def place(k: int) -> str:
         return f"line {cells[k][0]}" + f", value {k + 1}" * across
 
-    return Column(name, partial(_numbers, name, cells, mark, place), place)
+    values = partial(_numbers, name, cells, mark, place)
+    return Column(name, values, place, lambda: [cell.strip() for _, cell in cells])
 
 
 def _numbers(
