@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,7 +19,7 @@ from ..support.arrays import Array, finite_array, locate, merge_points, midpoint
 from ..support.errors import ProblemError
 from ..support.files import PathLike, write_csv
 from ..support.symbolic import stack
-from . import plotting
+from . import notebook, plotting
 from .budgets import BudgetUse, budget_uses, plain
 from .piecewise import Piecewise
 from .rollout import Rollout
@@ -134,6 +135,22 @@ class Result:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.layout.problem!r}: objective {self.objective:.7g}>"
 
+    def _repr_html_(self) -> str:
+        """What a notebook shows: the main figures, and the picture that `plot` draws."""
+        title = f"{type(self).__name__} of {self.layout.problem}"
+        notes = [("note", text) for text in getattr(self, "notes", [])]  # a warm start has these
+        return notebook.page(title, [*self._main_figures(), *notes], self.figure())
+
+    def _main_figures(self) -> list[notebook.Row]:
+        horizon = f"{self.start_time:.7g} to {self.final_time:.7g} {self.layout.time_unit}"
+        constants = {**self.events, **self.variables}
+        return [
+            ("objective", f"{self.objective:.8g}" + " (maximised)" * self.maximize),
+            ("horizon", horizon.strip()),
+            *(notebook.budget_row(name, use) for name, use in self.budgets.items()),
+            *((name, notebook.numbers(value)) for name, value in constants.items()),
+        ]
+
     @property
     def horizon(self) -> tuple[float, float]:
         return self.start_time, self.final_time
@@ -240,6 +257,40 @@ class Result:
             names = (f"costate_{name}" for name in self.layout.names("state"))
             columns.update((n, c) for n, c in zip(names, costates, strict=False) if n not in self)
         return columns
+
+    def to_dataframe(self, times: Any = None) -> Any:
+        """Give the columns of `table(times)` as a pandas data frame.
+
+        Parameters
+        ----------
+        times : float or sequence of float, optional
+            Times within the horizon. By default they are close enough together to draw the result,
+            and a jump shows as two rows at one time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each time. The time is the first column rather than the index, since a jump
+            repeats it.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+        ProblemError
+            If a time is not finite or lies outside the horizon.
+        """
+        try:
+            pandas = importlib.import_module("pandas")
+        except ModuleNotFoundError as error:
+            if error.name != "pandas":
+                raise
+            raise ModuleNotFoundError(
+                "to_dataframe() needs pandas: run 'pip install pandas'. Without it, table() gives "
+                "the same columns as a dictionary.",
+                name="pandas",
+            ) from None
+        return pandas.DataFrame(self.table(times))
 
     def to_csv(self, path: PathLike, times: Any = None) -> None:
         """Write the columns of `table(times)` to a CSV file, under a row of their names.

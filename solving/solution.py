@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..simulation import notebook
 from ..simulation.plotting import result_figure
 from ..simulation.result import Result, Signal
 from ..support.arrays import Array
@@ -181,6 +182,25 @@ class Solution(SolutionData):
         return (
             f"<Solution of {self.layout.problem!r}: objective {self.objective:.7g}, {self.status}>"
         )
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows. A result that is not verified says so first, and says why."""
+        verdict = "verified" if self.verified else f"NOT VERIFIED ({self.status})"
+        check = f"largest relative error {self.check.worst:.1e}" if self.check.errors else "not run"
+        rows = [
+            *([] if self.verified else [("why", self.message)]),
+            *self._main_figures(),
+            *(
+                (f"standard error of {name}", notebook.numbers(error, 3))
+                for name, error in self.standard_errors.items()
+            ),
+            *((f"{name} switches", notebook.numbers(at, 6)) for name, at in self.switches.items()),
+            ("check", check),
+            ("method", f"{self.method['name']}, {self.size['intervals']} intervals"),
+            ("solver", f"{self.solver}, {self.iterations} iterations, {self.seconds:.2f} s"),
+            *(("warning", text) for text in self.warnings),
+        ]
+        return notebook.page(f"Solution of {self.layout.problem}: {verdict}", rows, self.figure())
 
     def __str__(self) -> str:
         return summary(self)
