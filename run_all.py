@@ -74,7 +74,8 @@ def main() -> int:
     if options.setup:
         return 0
     if options.test:
-        return python("-m", "pytest", "-q", "-n", str(min(os.cpu_count() or 1, 4)), *rest)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return python("-m", "pytest", "-q", "-n", str(min(cores or 1, 4)), *rest)
     return python("-m", "ocpkit.cli", "reproduce", "--out", "results", *["--full"] * options.full)
 
 

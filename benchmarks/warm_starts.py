@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import tracemalloc
 from functools import partial
 
@@ -11,6 +10,7 @@ from timing import best_of, geometric_mean, hardware, heading, row
 
 import ocpkit as ok
 from ocpkit.formulations.instance import Instance
+from ocpkit.support.cores import usable_cores
 from ocpkit.transcriptions.initial_guess import InitialGuesses
 from ocpkit.warmstarts.cross_entropy.kernel import PATH, Batch, Kernel, limited
 
@@ -41,7 +41,7 @@ def kernels() -> None:
         compiled, plain, batch, start = rollouts(name, 2_000, 400)
         slow, expected = best_of(2, partial(plain, batch, start))
         fast, found = best_of(9, partial(compiled, batch, start))
-        threaded, _ = best_of(9, partial(compiled, batch, start, os.cpu_count() or 1))
+        threaded, _ = best_of(9, partial(compiled, batch, start, usable_cores()))
         np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
         row(name, f"{slow:.3f}", f"{fast:.4f}", f"{slow / fast:.0f}", f"{threaded:.4f}")
     peaks = []

@@ -9,12 +9,15 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 from ..support.errors import InputError, OcpkitError, ProblemError
-from .isolation import Sandbox, perform_here
+from .dask_task import OTHER_CODE, perform_for_study
+from .isolation import Sandbox
+from .store import code_digest
 
 Task = dict[str, Any]
 Result = dict[str, Any]
 #: A Dask cluster is given up after this many seconds without a worker.
 _NO_WORKERS = 60.0
+_SAME_CODE = "Install the same ocpkit on the whole cluster. The same command resumes the study."
 
 
 class Executor(Protocol):
@@ -66,7 +69,8 @@ class Dask:
     """Runs tasks on a Dask cluster.
 
     Each thread of a Dask worker hands its tasks to a `Sandbox`, so that a run can neither kill the
-    worker nor block it. If a worker dies all the same, Dask gives its tasks to another.
+    worker nor block it. If a worker dies all the same, Dask gives its tasks to another. Every task
+    checks the worker's code, because a worker may join at any time.
     """
 
     def __init__(self, address: str) -> None:
@@ -85,10 +89,25 @@ class Dask:
         self.capacity = max(2, 2 * self._threads())
 
     def submit(self, tag: int, task: Task) -> None:
-        self._futures[tag] = self._client.submit(perform_here, _Opaque(task), pure=False)
+        self._futures[tag] = self._client.submit(
+            perform_for_study, _Opaque(task), code_digest(), pure=False
+        )
         self._futures[tag].add_done_callback(lambda _: self._ended.put(tag))
 
     def next_result(self) -> tuple[int, Result]:
+        tag, result = self._wait()
+        if OTHER_CODE in result:
+            raise OcpkitError(
+                f"The Dask worker {result[OTHER_CODE]} has other ocpkit code than this process. "
+                + _SAME_CODE
+            )
+        return tag, result
+
+    def close(self) -> None:
+        """The scheduler then cancels the tasks, and each worker ends the run that it has."""
+        self._client.close()
+
+    def _wait(self) -> tuple[int, Result]:
         from distributed import KilledWorker
 
         seen = time.monotonic()
@@ -105,13 +124,14 @@ class Dask:
                     ) from None
             except (KilledWorker, TimeoutError):
                 return tag, {"status": "crashed", "message": "The Dask worker that had it died."}
-            except Exception as error:  # the scheduler is gone, or a worker has no ocpkit
+            except ImportError as error:
+                raise OcpkitError(
+                    f"The Dask cluster has other ocpkit code, or none ({error}). {_SAME_CODE}"
+                ) from error
+            except Exception as error:  # the scheduler is gone, or cannot read a task
                 raise OcpkitError(
                     f"The Dask cluster failed: {error!r}. The same command resumes the study."
                 ) from error
-
-    def close(self) -> None:
-        self._client.close()
 
     def _threads(self) -> int:
         return int(sum(self._client.nthreads().values()))

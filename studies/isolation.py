@@ -26,11 +26,17 @@ class Sandbox:
     def __init__(self) -> None:
         self._process: subprocess.Popen[str] | None = None
         self._log: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
-        self._closed = False
+        self.closed = False
+        #: The digest of the code that the process runs, once it has started.
+        self.code: str | None = None
 
-    def perform(self, task: dict[str, Any]) -> dict[str, Any]:
+    def start(self) -> None:
+        """Start the process, unless it is running."""
         if self._process is None or self._process.poll() is not None:
             self._start()
+
+    def perform(self, task: dict[str, Any]) -> dict[str, Any]:
+        self.start()
         began, limit = time.perf_counter(), task["time_limit"]
         answer = self._exchange(json.dumps(task) + "\n", 1.05 * limit + _GRACE)
         if answer is not None:
@@ -46,14 +52,14 @@ class Sandbox:
 
     def close(self) -> None:
         """May be called from another thread, to end a task."""
-        self._closed = True
+        self.closed = True
         if (process := self._process) is not None:
             process.kill()
             process.wait()
 
     def _start(self) -> None:
         for _ in range(2):
-            if self._closed:
+            if self.closed:
                 raise OcpkitError("The study was stopped.")
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", f"{__package__}.worker"],
@@ -64,7 +70,10 @@ class Sandbox:
                 env={**_ONE_THREAD, **os.environ},
                 start_new_session=True,  # or Ctrl-C would be recorded as a crash
             )
-            if self._exchange("", _STARTING) is not None:
+            if self.closed:  # `close` came too early to see this process
+                self._process.kill()
+            if (greeting := self._exchange("", _STARTING)) is not None:
+                self.code = greeting.get("code")
                 return
             reason = self._end()
         raise OcpkitError(f"A worker process could not start: {reason}")
@@ -98,14 +107,3 @@ class Sandbox:
         self._log.seek(max(self._log.seek(0, os.SEEK_END) - 300, 0))
         words = self._log.read().decode(errors="replace").strip().split("\n")[-1]
         return f"{'signal' if code < 0 else 'exit code'} {abs(code)}. {words}".strip()
-
-
-_local = threading.local()
-
-
-def perform_here(task: dict[str, Any]) -> dict[str, Any]:
-    """Perform a task in the sandbox of the calling thread. This is what a Dask worker runs."""
-    if not hasattr(_local, "sandbox"):
-        _local.sandbox = Sandbox()
-    result: dict[str, Any] = _local.sandbox.perform(task)
-    return result

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +17,7 @@ from tqdm import tqdm
 
 from ..formulations.sources import is_file
 from ..support.arrays import whole_number
+from ..support.cores import usable_cores
 from ..support.errors import InputError, ProblemError
 from ..support.files import PathLike
 from ..warmstarts.named import COLD
@@ -78,7 +80,7 @@ def study(
         The folder for the table, the report and the runs' records. Runs that it already holds are
         not repeated.
     jobs : int, optional
-        The number of local processes. The default is the number of cores.
+        The number of local processes. The default is the number of cores that this process may use.
     scheduler : str, optional
         The address of a Dask scheduler, whose cluster is used instead of local processes.
     retry_failed : bool, default False
@@ -102,7 +104,8 @@ def study(
         If the study file cannot be read or has a mistake, a model file does not know a setting, or
         the scheduler cannot be reached.
     OcpkitError
-        If a worker process cannot start, or the cluster fails.
+        If a worker process cannot start, the cluster fails, or one of its workers has other ocpkit
+        code.
 
     Examples
     --------
@@ -115,7 +118,7 @@ def study(
     design = read_design(source)
     if jobs is not None and scheduler is not None:
         raise ProblemError("Give either jobs or a scheduler, not both.")
-    count = whole_number(os.cpu_count() or 1 if jobs is None else jobs, "jobs", most=1_024)
+    count = whole_number(usable_cores() if jobs is None else jobs, "jobs", most=1_024)
     with closing(Local(count) if scheduler is None else Dask(scheduler)) as executor:
         fingerprints = _fingerprints(design, executor)
         progression = _Progression(design, Store(Path(out)), fingerprints, retry_failed)
@@ -206,7 +209,7 @@ class _Progression:
             desc=self._design.title,
             unit="run",
             mininterval=interval,
-            disable=not progress,
+            disable=not progress or sys.stderr is None,
         )
         try:
             for index, record in _results(executor, ready, self._task):

@@ -30,6 +30,13 @@ def _code() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
+@cache
+def code_digest() -> str:
+    """A digest of all that a worker must share with its study: that code, and this folder's."""
+    own = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(_code().encode() + own).hexdigest()
+
+
 def key_of(identity: Any) -> str:
     return hashlib.sha256(json.dumps([_code(), identity], sort_keys=True).encode()).hexdigest()[:24]
 

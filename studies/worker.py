@@ -12,6 +12,7 @@ from ..formulations import catalogue
 from ..solving.solve import solve
 from ..transcriptions.collocation.lgr import LGR
 from ..warmstarts.random_start import random_start
+from .store import code_digest
 from .tasks import perform
 
 
@@ -32,10 +33,11 @@ def main() -> None:
     os.dup2(2, 1)
     tasks: queue.SimpleQueue[str] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, tasks), daemon=True).start()
+    greeting = json.dumps({"code": code_digest()})
     # A first solve loads every library, so that no run's time includes that.
     problem = catalogue.load(catalogue.names()[0])
     solve(problem, LGR(4), warm_start=random_start(problem), throw=False, options={"max_iter": 1})
-    print("{}", file=answers, flush=True)
+    print(greeting, file=answers, flush=True)
     while True:
         print(json.dumps(perform(json.loads(tasks.get()))), file=answers, flush=True)
 

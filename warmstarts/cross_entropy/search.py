@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -15,6 +14,7 @@ from ...formulations.problem import Problem
 from ...simulation.piecewise import Piecewise
 from ...solving.first_statics import at_first_guess
 from ...support.arrays import Array, positive_number, whole_number
+from ...support.cores import usable_cores
 from ...support.errors import ProblemError, SimulationError, unknown
 from ...transcriptions.initial_guess import InitialGuesses, within_phases
 from ...transcriptions.nlp.dynamics import Dynamics
@@ -225,7 +225,8 @@ def cross_entropy(
         The number of RK4 steps over the horizon, at most 100,000. By default it is doubled until
         that changes most of a few trial objectives by less than 1e-4, relative.
     threads : int, optional
-        The most threads to simulate on. The default is the number of cores.
+        The most threads to simulate on. The default is the number of cores that this process may
+        use.
     parameters : mapping, optional
         Values, by name, that replace those of the problem's parameters.
     progress : callable, optional
@@ -275,9 +276,7 @@ def cross_entropy(
     controls = within_phases(instance, guesses.constants)
     guess = guesses.attempt(controls, partial(guesses.simulated, controls))
     scales = measure_scales(instance, guess, guess.states.breaks, guesses.nominal, rough=True)
-    population = Population(
-        guesses, scales, whole_number(threads or os.cpu_count() or 1, "threads")
-    )
+    population = Population(guesses, scales, whole_number(threads or usable_cores(), "threads"))
     history: dict[str, list[float]] = {
         key: [] for key in ("objective", "elite", "deviation", "knots")
     }
