@@ -34,6 +34,7 @@ def _problem_options(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="change a setting: a number, a fraction such as 1/24, a list such as 1,2,3, or a word",
     )
+    parser.add_argument("--data", metavar="FILE.dat", help="the data of an abstract Pyomo model")
     parser.add_argument("--method", default="lgr", metavar="lgr|shooting")
     parser.add_argument("--intervals", type=int, metavar="N", help="fix the mesh")
     parser.add_argument("--degree", type=int, metavar="D", help="of LGR's polynomials")
@@ -73,6 +74,10 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--time-limit", type=float, metavar="SECONDS")
     solve.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     solve.add_argument("--out", metavar="DIR", help="save the solution there as JSON, CSV and PNG")
+
+    script = commands.add_parser("run", help="run a Pyomo script, with ocpkit in place of ipopt")
+    script.add_argument("script", metavar="script.py")
+    script.add_argument("arguments", nargs=argparse.REMAINDER, help="the script's own")
 
     study = commands.add_parser("study", help="run a study file, or resume it")
     study.add_argument("file", metavar="STUDY.toml")

@@ -36,7 +36,9 @@ def run(options: Namespace) -> bool:
             if options.json:  # the user's file and IPOPT may both print
                 stack.enter_context(stdout_diverted(2))
                 stack.enter_context(redirect_stdout(sys.stderr))
-            problem, parameters = open_problem(options.problem, pairs(options.set, "--set"))
+            problem, parameters = open_problem(
+                options.problem, pairs(options.set, "--set"), options.data
+            )
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", OcpkitWarning)  # they are printed with the result
             start = _warm_start(options, problem, parameters)

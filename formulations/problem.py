@@ -53,7 +53,7 @@ class Problem(Events):
         A number is the final time of a horizon that starts at 0. `Free(...)`, alone or as the end
         of a pair, makes the final time a static decision with the name "final_time".
     time_unit : str, optional
-        A word such as "years", for labels. It converts nothing.
+        A word such as "years", for labels and for dates in warm starts. It converts nothing.
 
     Attributes
     ----------

@@ -36,20 +36,26 @@ def is_file(source: str) -> bool:
 
 
 def open_problem(
-    source: str, settings: Mapping[str, Any] | None = None
+    source: str, settings: Mapping[str, Any] | None = None, data: str | None = None
 ) -> tuple[Problem, dict[str, Any]]:
     """The problem, and those of `settings` that are left to pass to a solve as parameters.
 
     A file is run as a program, though not as `__main__`. It must leave a problem in a variable, or
-    define a function that returns one, whose keyword arguments are settings too.
+    define a function that returns one, whose keyword arguments are settings too. `data` is
+    the file from which an abstract Pyomo model is built.
     """
     settings = dict(settings or {})
+    if data is not None and not Path(data).is_file():
+        raise InputError(f"Cannot read {data}: no such file.")
     if not is_file(source):
+        _refuse_data(source, data)
         return catalogue.load(source, **settings), {}
     path = Path(source)
     if not path.is_file():
         raise InputError(f"Cannot read {source}: no such file.")
-    found = _pick(source, _running(path, lambda: runpy.run_path(source, run_name="ocpkit_model")))
+    found = _pick(
+        source, _running(path, lambda: runpy.run_path(source, run_name="ocpkit_model")), bool(data)
+    )
     keywords: list[str] = []
     if not _is_problem(found):
         keywords = list(inspect.signature(found).parameters)
@@ -63,7 +69,7 @@ def open_problem(
             raise ProblemError(
                 f"{build.__name__}() in {source} must return a problem, not {found!r}."
             )
-    problem = _as_problem(found, path)
+    problem = _as_problem(found, path, data)
     layout = problem.model().layout
     known = [
         n for n, slot in {**layout.slots, **layout.entries}.items() if slot.kind == "parameter"
@@ -81,22 +87,32 @@ def _is_problem(value: object) -> bool:
     return isinstance(value, Problem) or (pyomo is not None and isinstance(value, pyomo.Model))
 
 
-def _as_problem(value: Any, path: Path) -> Problem:
+def _is_built(value: Any) -> bool:
+    return isinstance(value, Problem) or bool(value.is_constructed())
+
+
+def _refuse_data(source: str, data: str | None) -> None:
+    if data is not None:
+        raise ProblemError(f"{data} is for an abstract Pyomo model, and {source} has none.")
+
+
+def _as_problem(value: Any, path: Path, data: str | None) -> Problem:
+    if _is_built(value):
+        _refuse_data(str(path), data)
     if isinstance(value, Problem):
         return value
+    from .pyomo_dae.data_files import instance_of
     from .pyomo_dae.reader import from_pyomo
 
-    model = value if value.is_constructed() else _running(path, value.create_instance)
+    model = value if _is_built(value) else _running(path, lambda: instance_of(value, data))
     if model.name == "unknown":
         model.name = path.stem
     return from_pyomo(model)
 
 
-def _pick(source: str, names: dict[str, Any]) -> Any:
+def _pick(source: str, names: dict[str, Any], abstract: bool) -> Any:
     problems = {name: value for name, value in names.items() if _is_problem(value)}
-    built = {
-        name: p for name, p in problems.items() if isinstance(p, Problem) or p.is_constructed()
-    }
+    built = {name: p for name, p in problems.items() if _is_built(p) != abstract}
     problems = {name: p for name, p in built.items() if isinstance(p, Problem)} or built or problems
     builders = {name: names[name] for name in _USUAL if inspect.isfunction(names.get(name))}
     if builders and not problems:

@@ -64,6 +64,16 @@ class Signal:
         values = self.factor * self.curve(tau + _NUDGE)
         return plain(np.moveaxis(values, -1, 0) if self.vector else values[..., 0])
 
+    @staticmethod
+    def stacked(parts: list[Signal]) -> Signal:
+        """Scalar signals over one horizon, as the entries of a vector."""
+        breaks = merge_points(*(part.curve.breaks for part in parts))
+        series = [part.factor * part.curve.on(breaks).coefficients for part in parts]
+        most = max(own.shape[1] for own in series)
+        padded = [np.pad(own, [(0, 0), (0, most - own.shape[1]), (0, 0)]) for own in series]
+        curve = Piecewise(breaks, np.concatenate(padded, axis=2))
+        return Signal(curve, parts[0].start, parts[0].end, vector=True)
+
     def derivative(self, order: int = 1) -> Signal:
         """The derivative with respect to time, piece by piece."""
         curve = self.curve
@@ -121,8 +131,19 @@ class Result:
             "budgets": budget_uses(instance, path.statics, rollout.spent(model), path.prices),
         }
 
-    def __getitem__(self, name: str) -> Signal:
-        """Any declared quantity, or one entry such as "x[2]", as a function of time."""
+    def __getitem__(self, name: Any) -> Signal:
+        """Any declared quantity, or one entry such as "x[2]", as a function of time.
+
+        A component of the Pyomo model that the problem was read from may stand for its name.
+        """
+        if type(name).__module__.startswith("pyomo."):
+            from ..formulations.pyomo_dae.results import names_of
+
+            parts = [
+                self[own].derivative(order) if order else self[own]
+                for own, order in names_of(self, name)
+            ]
+            return parts[0] if len(parts) == 1 else Signal.stacked(parts)
         slot = self.layout.find(name)
         return Signal(self.curve(slot.group).select(slot.columns), *self.horizon, slot.vector)
 
@@ -355,6 +376,11 @@ class Result:
         ------
         ProblemError
             If the model has another horizon, or none of the result's variables.
+
+        Warns
+        -----
+        OcpkitWarning
+            If the model's objective, in which Pyomo sums Integrals by trapezoids, then differs.
         """
         from ..formulations.pyomo_dae.results import load_into
 

@@ -9,8 +9,12 @@ import casadi as ca
 import pyomo.environ as pyo
 
 from .clock import refusal
+from .following import Course, symbolic_course
+from .forms import Form, agree
 from .relations import Relation
+from .sampling import Piece, Sampler
 from .symbols import BOUND_DEPTH, Series, Symbols
+from .tracks import Track
 
 Bounds = tuple[ca.SX, ca.SX]
 _NONE = (-math.inf, math.inf)
@@ -18,95 +22,154 @@ _NONE = (-math.inf, math.inf)
 
 def static_bounds(symbols: Symbols, element: Any) -> Bounds:
     """The bounds of one variable, with its domain's."""
+    low, _, high = _limits(element)
+    return symbols.translate(low, element), symbols.translate(high, element)
+
+
+def _limits(element: Any) -> tuple[Any, float, Any]:
     if not element.is_continuous():
         raise refusal(element.parent_component(), "it is an integer or binary variable")
-    return _translated(symbols, element, (element.lower, element.upper))
+    low, high = element.lower, element.upper
+    return -math.inf if low is None else low, 0.0, math.inf if high is None else high
 
 
-def _translated(symbols: Symbols, owner: Any, pair: Any) -> Bounds:
-    low, high = (
-        symbols.translate(none if side is None else side, owner)
-        for side, none in zip(pair, _NONE, strict=True)
-    )
-    return low, high
+def _is_steady(symbols: Symbols, track: Track) -> bool:
+    """Whether the rules for a variable's bounds and domain do not look at the time."""
+    if track.inside or not track.component._rule_domain.constant():
+        return False
+    rule = track.component._rule_bounds
+    if rule is None or rule.constant():
+        return True
 
+    def limits(time: Any) -> Any:
+        low, high = rule(track.component.parent_block(), track.index(time)) or (None, None)
+        return low, 0.0, high
 
-def _declared(symbols: Symbols, series: Series) -> tuple[Bounds, bool]:
-    """The bounds that Pyomo would give a new point, and whether their rule looks at the time."""
-    component, clock = series.component, symbols.clock
-    block, rule = component.parent_block(), component._rule_bounds
-    first = clock.join(component, series.others, clock.start)
-    domain = component._rule_domain(block, first, component)
-    if domain.isdiscrete():
-        raise refusal(component, "it is an integer or binary variable")
-    low, high = _translated(symbols, component, domain.bounds())
-    if rule is None or rule.contains_indices():
-        return (low, high), False
-    given, compared = clock.call(
-        component, lambda t: rule(block, clock.join(component, series.others, t))
-    )
-    own = _translated(symbols, component, given or (None, None))
-    varies = bool(compared) or len(ca.symvar(ca.vertcat(*own))) > _parameters(symbols, own)
+    course = symbolic_course(symbols, track, limits)
     return (
-        own[0] if low.is_minus_inf() else ca.fmax(low, own[0]),
-        own[1] if high.is_inf() else ca.fmin(high, own[1]),
-    ), varies
-
-
-def _parameters(symbols: Symbols, bounds: Any) -> int:
-    found = (
-        symbols.problem.quantities.get(symbol.name()) for symbol in ca.symvar(ca.vertcat(*bounds))
+        course is not None
+        and len(course.pieces) == 1
+        and all(p is None or _is_constant(symbols, p) for p in course.pieces[0].form.parts)
     )
-    return sum(quantity is not None and quantity.kind == "parameter" for quantity in found)
+
+
+def _is_constant(symbols: Symbols, bound: ca.SX) -> bool:
+    return all(symbol.element_hash() in symbols.parameters for symbol in ca.symvar(bound))
+
+
+def _declared(symbols: Symbols, track: Track, own: dict[float, Bounds]) -> Course:
+    """The bounds that Pyomo gives the variable at new points."""
+    clock, rule = symbols.clock, None if track.inside else track.component._rule_bounds
+    if (
+        rule is not None and rule.contains_indices()
+    ):  # Pyomo has none, so they are the first point's
+        low, high = next(iter(own.values()))
+        return Course([Piece(clock.start, clock.end, Form.of((low, ca.SX(0), high)))])
+    sampler = Sampler(symbols, track, lambda time: _limits(track.built(time)))
+    if not _is_steady(symbols, track):
+        return Course(sampler.pieces())
+    form = sampler.form_at(clock.between(clock.start, clock.end))
+    return Course([Piece(clock.start, clock.end, form)])
+
+
+def _at_most(
+    name: str, source: Any, side: int, value: ca.SX, bound: ca.SX, **when: Any
+) -> Relation:
+    left, right = (value, bound) if side else (bound, value)
+    word = "upper" if side else "lower"
+    return Relation(f"{name} ({word} bound)", source, left, right, False, **when)
+
+
+def _is_none(bound: ca.SX) -> bool:
+    return bool(bound.is_inf() or bound.is_minus_inf())
+
+
+def _exceptions(
+    symbols: Symbols, course: Course, own: dict[float, Bounds], side: int
+) -> dict[float, ca.SX]:
+    """The points of the time set whose bound on one side is not the declared one, with theirs."""
+    found = {}
+    for time, bounds in own.items():
+        general = [form.parts[2 * side] for form in course.beside(time)]
+        if any(ca.is_equal(bounds[side], bound, BOUND_DEPTH) for bound in general):
+            continue
+        pairs = [(Form.of(bound), Form.of(bounds[side])) for bound in general]
+        if not any(agree(symbols, pairs, time)):
+            found[time] = bounds[side]
+    return found
 
 
 def series_bounds(
     symbols: Symbols, series: Series
 ) -> tuple[Bounds, list[Relation], list[Relation]]:
-    """A variable's constant bounds, and relations for those that vary in time or hold at an end.
+    """A variable's constant bounds, and relations for those that vary in time or hold once.
 
-    A bound holds at all times if all points of the time set share it, or all inner points where
-    there are several. Otherwise the bound in the Var's declaration holds, and only the ends may
-    differ from it.
+    The bounds of its declaration hold at all times, and one that was set on a point holds there.
+    In a discretised model, one that was set on all inner points replaces the declared one.
     """
-    clock, elements = symbols.clock, symbols.elements(series)
-    if series.component is None:
+    clock, track, elements = symbols.clock, series.track, symbols.elements(series.track)
+    if track is None:
         return (ca.SX(-math.inf), ca.SX(math.inf)), [], []
-    declared, varies = _declared(symbols, series)
     own = {time: static_bounds(symbols, element) for time, element in elements.items()}
+    course, inner = _declared(symbols, track, own), clock.inside(set(clock.points))
     constant, running, once = [], [], []
-    for side, word in enumerate(("lower", "upper")):
+    for side in (0, 1):
+        spans = [(p.start, p.end, p.form.parts[2 * side]) for p in course.pieces]
+        if all(ca.is_equal(bound, spans[0][2], BOUND_DEPTH) for *_, bound in spans):
+            spans = [(clock.start, clock.end, spans[0][2])]
+        different = _exceptions(symbols, course, own, side)
+        if _is_shared(different, inner if clock.discretised else clock.points) and inner:
+            if not clock.discretised:
+                raise refusal(
+                    track,
+                    "a bound was set on every point of the time set, but Pyomo does not give it to "
+                    "a new point. Declare it in the Var's bounds=",
+                )
+            spans = [(clock.start, clock.end, different[inner[0]])]
+            different = {t: own[t][side] for t in (clock.start, clock.end) if t in own}
+            different = {
+                t: b for t, b in different.items() if not ca.is_equal(b, spans[0][2], BOUND_DEPTH)
+            }
+        elif clock.discretised and (times := clock.inside(set(different))):
+            _refuse_if_looser(side, course, {t: different[t] for t in times}, elements)
+        plain = len(spans) == 1 and _is_constant(symbols, spans[0][2])
+        constant.append(spans[0][2] if plain else ca.SX(_NONE[side]))
+        for start, end, bound in [] if plain else spans:
+            during = (start, end) if len(spans) > 1 else None
+            relation = _at_most(
+                series.name, track.component, side, series.now, bound, during=during
+            )
+            running += [] if _is_none(bound) else [relation]
+        once += [
+            _at_most(elements[time].name, elements[time], side, series.at(time), bound)
+            for time, bound in different.items()
+            if not _is_none(bound)
+        ]
+    return (constant[0], constant[1]), running, once + _fixed(series, elements)
 
-        def relation(
-            name: str, value: ca.SX, bound: ca.SX, side: int = side, word: str = word
-        ) -> Relation:
-            left, right = (value, bound) if side else (bound, value)
-            return Relation(f"{name} ({word} bound)", series.component, left, right, False)
 
-        inner = [own[t][side] for t in own if clock.start < t < clock.end]
-        inner = inner if len(inner) > 1 else [b[side] for b in own.values()]
-        shared = len(own) == len(clock.points) and all(
-            ca.is_equal(b, inner[0], BOUND_DEPTH) for b in inner
-        )
-        bound = inner[0] if shared and not varies else declared[side]
-        moving = len(ca.symvar(bound)) > _parameters(symbols, [bound])
-        constant.append(ca.SX(_NONE[side]) if moving else bound)
-        running += [relation(series.name, series.now, bound)] if moving else []
-        for time, bounds in own.items():
-            if moving or ca.is_equal(bounds[side], bound, BOUND_DEPTH):
-                continue
-            if clock.start < time < clock.end:
-                raise refusal(elements[time], "its bounds differ from those at other times")
-            if not (bounds[side].is_inf() or bounds[side].is_minus_inf()):
-                once.append(relation(elements[time].name, series.at(time), bounds[side]))
+def _is_shared(bounds: dict[float, ca.SX], times: list[float]) -> bool:
+    return all(t in bounds and ca.is_equal(bounds[t], bounds[times[0]], BOUND_DEPTH) for t in times)
+
+
+def _refuse_if_looser(
+    side: int, course: Course, own: dict[float, ca.SX], elements: dict[float, Any]
+) -> None:
+    """The declared bound cannot hold at all times if some of a mesh's points are free of it."""
+    for time, bound in own.items():
+        general = course.beside(time)[0].parts[2 * side]
+        excess = (bound - general) * (1 if side else -1)
+        if not (_is_none(general) or (excess.is_constant() and float(excess) < 0)):
+            raise refusal(elements[time], "its bounds differ from those at other times")
+
+
+def _fixed(series: Series, elements: dict[float, Any]) -> list[Relation]:
+    found = []
     for time, element in elements.items():
         if element.fixed:
             value = pyo.value(element, exception=False)
             if value is None:
                 raise refusal(element, "it is fixed, but has no value")
-            once.append(
-                Relation(
-                    f"{element.name} (fixed)", element, series.at(time), ca.SX(float(value)), True
-                )
-            )
-    return (constant[0], constant[1]), running, once
+            name = f"{element.name} (fixed)"
+            found.append(Relation(name, element, series.at(time), ca.SX(float(value)), True))
+    return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import pyomo.environ as pyo
@@ -69,9 +70,11 @@ class Clock:
         self.set = sets[0]
         self.points = sorted(self.set)
         self.start, self.end = self.points[0], self.points[-1]
+        self.discretised = bool(self.set.get_discretization_info())
         #: The times at which data given by a rule jump.
         self.jumps: set[float] = set()
-        self._places: dict[int, int | None] = {}
+        #: Each component is kept alive beside its place, or its id could be used again.
+        self._places: dict[int, tuple[int | None, Any]] = {}
 
     def place(self, component: Any) -> int | None:
         """Which of a component's indices is time, if any is."""
@@ -81,8 +84,8 @@ class Clock:
             if len(found) > 1:
                 raise refusal(component, "it is indexed by time twice")
             widths = [subset.dimen for subset in subsets[: found[0]]] if found else []
-            self._places[id(component)] = sum(widths) if found else None
-        return self._places[id(component)]
+            self._places[id(component)] = sum(widths) if found else None, component
+        return self._places[id(component)][0]
 
     def split(self, component: Any, index: Any) -> tuple[Index, Any]:
         """An index as its other parts, and its time."""
@@ -96,47 +99,20 @@ class Clock:
 
     def by_others(self, component: Any) -> dict[Index, None]:
         """Each combination of a component's indices but time."""
-        return dict.fromkeys(self.split(component, index)[0] for index in component.index_set())
+        subsets = [subset for subset in component.index_set().subsets() if subset is not self.set]
+        return dict.fromkeys(sum(map(as_tuple, parts), ()) for parts in product(*subsets))
 
     def inside(self, times: set[float]) -> list[float]:
         return sorted(time for time in times if self.start < time < self.end)
 
-    def instant(self, sample: float | None = None) -> Instant:
-        return Instant(
-            self.set,
-            self.start + GENERAL_SHARE * (self.end - self.start) if sample is None else sample,
-        )
+    def instant(self, sample: float) -> Instant:
+        return Instant(self.set, sample)
 
-    def call(self, component: Any, rule: Callable[[Instant], Any]) -> tuple[Any, set[float]]:
-        """Call `rule` with a symbolic time.
-
-        Returns what it gives, and the times that it compared with, at which it may give something
-        else. A rule that compares with a time inside the horizon is refused.
-        """
-        instant = self.instant()
-        try:
-            result = rule(instant)
-        except Exception as error:
-            first = str(error).strip().split("\n")[0]
-            raise refusal(
-                component,
-                f"its rule fails for a general time ({type(error).__name__}: {first}). Use Pyomo's "
-                "own functions of time, not those of math or NumPy; keep data over time in a "
-                "Param; and use no other time than the rule's own and the two ends",
-            ) from error
-        for time in self.inside(instant.compared):
-            raise refusal(
-                component,
-                f"its rule changes form at t = {time:g}. Put what changes in a Param indexed by "
-                f"time",
-            )
-        return result, instant.compared
+    def between(self, start: float, end: float) -> float:
+        """A time within a span that is no point of the time set."""
+        time = start + GENERAL_SHARE * (end - start)
+        return self.between(time, end) if time in self.points else float(time)
 
 
 def as_tuple(index: Any) -> Index:
     return index if isinstance(index, tuple) else () if index is None else (index,)
-
-
-def series_name(component: Any, others: Index) -> str:
-    """The name of one function of time: the component's, with its other indices."""
-    return f"{component.name}[{','.join(map(str, others))}]" if others else str(component.name)

@@ -1,147 +1,131 @@
-"""Data indexed by time, as a function of time."""
+"""`Data`: what a Param indexed by time is between the points of the time set."""
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
-import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.initializer import Initializer
 
-from ...support.arrays import Array
-from ...support.errors import ProblemError
-from .clock import GENERAL_SHARE, Clock, Index, refusal
+from ...support.errors import OcpkitWarning
+from ..problem import Problem
+from .clock import Clock, refusal
+from .tracks import Track
 
-Translate = Callable[[Any], ca.SX]
-#: A rule's formula must give the Param's stored values to these tolerances, or the values were
-#: changed afterwards and are read as a table. The absolute one is a share of the largest value.
-_MATCH_RTOL, _MATCH_ATOL = 1e-7, 1e-9
-#: A fitted polynomial is compared with the rule at this many equally spaced times, which is about
-#: four for each coefficient at the highest degree.
-_PROBES = 1_009
-#: The degrees of the Chebyshev fits to try. A rule that needs more is taken not to be smooth.
-_DEGREES = (8, 16, 32, 64, 128, 256)
-#: A fit may miss the rule by this share of its largest value, which is too little to show in a
-#: solution.
-_FIT_TOLERANCE = 1e-10
+#: A rule gives a stored value if they agree to this share. Otherwise the value was set afterwards.
+_SAME = 1e-9
+ADVICE = "name its interpolation in the Suffix 'interpolation'"
 
 
-def values_at_points(clock: Clock, component: Any, others: Index) -> Array:
-    """The value at each point of the time set. Looking it up must not store it in the model."""
-    values = []
-    for time in clock.points:
-        index = clock.join(component, others, time)
-        source = _source(component)
-        if index in component._data:
-            value = component._data[index]
-        else:
-            value = None if source is None else source(component.parent_block(), index)
-        number = (
-            None
-            if value is None or value is pyo.Param.NoValue
-            else pyo.value(value, exception=False)
-        )
-        if number is None:
-            raise refusal(component, f"it has no value at {index}")
-        values.append(float(number))
-    return np.array(values)
+class Data:
+    """Pyomo gives a new point the Param's default. Without one, it has no value there.
 
-
-def _source(component: Any) -> Any:
-    """What gives a Param's value at an index that it does not hold."""
-    rule = getattr(component, "_rule", None)
-    return (
-        rule
-        if rule is not None and not rule.contains_indices()
-        else getattr(component, "_default", None)
-    )
-
-
-def from_rule(
-    clock: Clock, component: Any, others: Index, time: ca.SX, translate: Translate
-) -> ca.SX | None:
-    """The formula that a Param's rule stands for, or None if the Param is only a table.
-
-    A rule that compares time with numbers gives one formula between each pair of them. One that
-    needs a plain number, as math.sin does, is matched by a polynomial.
+    The Param is then taken to follow the rule that made its values, or else to be a table.
     """
-    source = _source(component)
-    if source is None or source.constant():
-        return None
 
-    def at(instant: Any) -> Any:
-        return source(component.parent_block(), clock.join(component, others, instant))
+    def __init__(self, track: Track, interpolation: str | None) -> None:
+        self._track, self._clock, self._named = track, track.clock, interpolation is not None
+        self.interpolation, component = interpolation or "linear", track.component
+        default, rule = component.default(), component._rule
+        self._default = None if default is pyo.Param.NoValue else Initializer(default)
+        self._rule = None if rule is None or rule.contains_indices() else rule
+        self._stored = {
+            time: pyo.value(element, exception=False)
+            for time in self._clock.points
+            if (element := track.existing(time)) is not None
+        }
 
-    try:
-        formula = _piecewise(clock, at, time, translate, clock.start, clock.end)
-    except Exception:
-        formula = _fitted(clock, component, at, time)
-    if formula is None:
-        return None
-    clock.jumps |= _compared(clock, at)
-    if len(ca.symvar(formula)) > ca.depends_on(formula, time):
-        return formula  # it uses mutable Params too
-    given = values_at_points(clock, component, others)
-    found = ca.Function("f", [time], [formula])(np.array([clock.points])).full().ravel()
-    jumps = np.isin(clock.points, list(clock.jumps))
-    same = np.isclose(found, given, rtol=_MATCH_RTOL, atol=_MATCH_ATOL * np.abs(given).max())
-    return formula if (jumps | same).all() else None
-
-
-def _compared(clock: Clock, at: Callable[[Any], Any]) -> set[float]:
-    found: set[float] = set()
-    for point in clock.points:
-        instant = clock.instant(point)
+    @cached_property
+    def source(self) -> Callable[[Any], Any] | None:
+        """What gives the value at any time; None for a table."""
+        given = self._default or self._rule
+        if self._named or given is None:
+            return None
         try:
-            at(instant)
-        except Exception:
-            return found
-        found |= instant.compared
-    return found
+            inner = self._from(given, self._clock.between(self._clock.start, self._clock.end))
+            changed = self._changed(given)
+        except Exception:  # the rule looks its values up, and knows the set's points only
+            return None
+        if given is self._default:
+            changed = self._clock.inside(set(changed)) if self._clock.discretised else []
+        elif not pyo.is_constant(inner):  # it follows mutable Params
+            changed = []
+        return None if changed else lambda time: self._from(given, time)
+
+    def check(self) -> None:
+        """Say so if values were given that a discretisation would not fill in between."""
+        if self.source is None or self._default is None:
+            return
+        changed, track = self._changed(self._default), self._track
+        for time in self._clock.inside(set(changed)):
+            raise refusal(
+                track,
+                f"it has its own value at t = {time:g}, but Pyomo gives every new point the "
+                f"default. To fill in between its values, leave the default out, or {ADVICE}",
+            )
+        if changed:
+            warnings.warn(
+                f"'{track.name}' has its default between the ends of the horizon, as Pyomo gives "
+                f"that to every new point. To fill in between its values instead, {ADVICE}.",
+                OcpkitWarning,
+                stacklevel=2,
+            )
+
+    @cached_property
+    def values(self) -> list[float]:
+        """The value at each point of the time set."""
+        found = []
+        for time in self._clock.points:
+            value, given = self._stored.get(time), self._default or self._rule
+            if value is None and given is not None:
+                value = pyo.value(self._from(given, time), exception=False)
+            if value is None:
+                raise refusal(
+                    self._track.component, f"it has no value at {self._track.index(time)}"
+                )
+            found.append(float(value))
+        return found
+
+    def fill(self, time: float) -> None:
+        """Give the Param its value at a new point, for the rules that look it up there."""
+        component, index = self._track.component, self._track.index(time)
+        try:
+            if self.source is not None and self._default is not None:
+                return
+            value = pyo.value(self.source(time)) if self.source else self._table(time)
+        except Exception:  # this Param holds no numbers, and any rule that needs it will fail
+            return
+        if component.mutable:
+            component[index]._value = value
+        else:
+            component._data[index] = value
+
+    @cached_property
+    def _table(self) -> Callable[[float], float]:
+        return interpolant(self._clock, self.values, self.interpolation)
+
+    def _from(self, given: Any, time: Any) -> Any:
+        return given(self._track.component.parent_block(), self._track.index(time))
+
+    def _changed(self, given: Any) -> list[float]:
+        return [
+            time
+            for time, value in self._stored.items()
+            if value is not None
+            and not math.isclose(value, pyo.value(self._from(given, time)), rel_tol=_SAME)
+        ]
 
 
-def _piecewise(
-    clock: Clock,
-    at: Callable[[Any], Any],
-    time: ca.SX,
-    translate: Translate,
-    start: float,
-    end: float,
-) -> ca.SX:
-    instant = clock.instant(start + GENERAL_SHARE * (end - start))
-    formula = translate(at(instant))
-    inner = sorted(t for t in instant.compared if start < t < end)
-    if not inner:
-        return formula
-    cut = inner[len(inner) // 2]
-    return ca.if_else(
-        time < cut,
-        *(_piecewise(clock, at, time, translate, *span) for span in ((start, cut), (cut, end))),
+def interpolant(clock: Clock, values: list[float], interpolation: str) -> Callable[[float], float]:
+    """The function that a problem's table makes of values at the points of the time set."""
+    scratch = Problem("data", (clock.start, clock.end))
+    scratch.table("data", clock.points, values, interpolation)
+    rows = ca.Function(
+        "rows", [scratch.time, scratch.row_time], [scratch.quantities["data"].definition]
     )
-
-
-def _fitted(clock: Clock, component: Any, at: Callable[[Any], Any], time: ca.SX) -> ca.SX | None:
-    def sample(times: Array) -> Array:
-        return np.array([float(pyo.value(at(float(t)))) for t in times])
-
-    probes = np.linspace(clock.start, clock.end, _PROBES)
-    try:
-        truth = sample(probes)
-    except Exception:  # the rule looks its values up, and knows the set's points only
-        return None
-    for degree in _DEGREES:
-        series = np.polynomial.Chebyshev.interpolate(
-            sample, degree, domain=[clock.start, clock.end]
-        )
-        if np.abs(series(probes) - truth).max() <= _FIT_TOLERANCE * np.abs(truth).max():
-            s = (2 * time - clock.start - clock.end) / (clock.end - clock.start)
-            last, before = ca.SX(0), ca.SX(0)
-            for coefficient in series.coef[:0:-1].tolist():  # Clenshaw's recurrence
-                last, before = coefficient + 2 * s * last - before, last
-            return float(series.coef[0]) + s * last - before
-    raise ProblemError(
-        f"Cannot read '{component.name}': its rule is not a smooth function of time, and cannot be "
-        "followed symbolically. Write it with Pyomo's own functions and plain comparisons of time, "
-        "or name its interpolation between the points of the time set."
-    )
+    return lambda time: float(rows(time, time - clock.start))

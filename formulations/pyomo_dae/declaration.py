@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from statistics import median
 from typing import Any
 
 import casadi as ca
@@ -20,6 +21,12 @@ from .symbols import BOUND_DEPTH, Series, Symbols
 
 def _hashes(symbols: Any) -> set[int]:
     return {symbol.element_hash() for symbol in symbols}
+
+
+def _guess(elements: dict[float, Any]) -> float | None:
+    """The middle one of the values that a variable has where it is not fixed."""
+    values = [e.value for e in elements.values() if e.value is not None and not e.fixed]
+    return float(median(values)) if values else None
 
 
 class Declaration:
@@ -56,7 +63,10 @@ class Declaration:
         for relation in path:
             body, limits = self._normalised(relation)
             self.problem.constraint(
-                self._fresh(relation.name), self._running([body], [relation.source])[0], **limits
+                self._fresh(relation.name),
+                self._running([body], [relation.source])[0],
+                during=relation.during,
+                **limits,
             )
         for relation in once:
             self._declare_once(relation)
@@ -78,8 +88,8 @@ class Declaration:
     def _absorbed(self, relation: Relation) -> bool:
         """Make a linear relation on one state at one end into its initial or final limit.
 
-        Returns whether the relation is dealt with. That is also so for one on controls at the ends,
-        which is dropped with a warning.
+        Returns whether the relation is dealt with. That is also so for one on controls at single
+        instants, which is dropped with a warning. The inner points of a mesh stand for more.
         """
         unknown = [
             s for s in ca.symvar(relation.residual) if s.element_hash() not in self._parameters
@@ -87,7 +97,8 @@ class Declaration:
         places = [self._points.get(symbol.element_hash()) for symbol in unknown]
         ends = (self.clock.start, self.clock.end)
         if places and all(
-            p is not None and self._is_control(p[0]) and p[1] in ends for p in places
+            p and self._is_control(p[0]) and (p[1] in ends or not self.clock.discretised)
+            for p in places
         ):
             warnings.warn(
                 f"'{relation.name}' limits a control at a single instant, which has no effect in "
@@ -138,8 +149,8 @@ class Declaration:
                 element.name, lower=lower, upper=upper, guess=element.value or None
             )
         for series in self._series:
-            (lower, upper), elements = self._bounds[series], self.symbols.elements(series)
-            guess = getattr(elements.get(clock.start), "value", None)
+            (lower, upper), elements = self._bounds[series], self.symbols.elements(series.track)
+            guess = _guess(elements)
             if series.derivative is not None:
                 initial, final = (
                     Free(*self._ends.get((series, t), ())) for t in (clock.start, clock.end)
@@ -149,7 +160,9 @@ class Declaration:
                 )
             elif self._is_control(series):
                 hold = self.symbols.suffixes.get("hold", *elements.values(), series.component)
-                symbol = p.control(series.name, lower=lower, upper=upper, hold=hold)
+                symbol = p.control(
+                    series.name, lower=lower, upper=upper, hold=hold, guess=guess or None
+                )
             elif series in rates:
                 continue
             else:
@@ -214,19 +227,11 @@ class Declaration:
         )
 
     def _at_ends(self, expression: ca.SX, source: Any) -> tuple[ca.SX, str]:
-        """An expression of the ends in the problem's symbols, and the end at which to impose it."""
+        """An expression of single times in the problem's symbols, and the end that it belongs to."""
         symbols = [s for s in ca.symvar(expression) if s.element_hash() not in self._parameters]
         places = [
             self._points[s.element_hash()] for s in symbols if s.element_hash() in self._points
         ]
-        for series, time in places:
-            if self.clock.start < time < self.clock.end:
-                raise refusal(
-                    source,
-                    f"it uses '{series.name}' at t = {time:g}, and only the two ends can be "
-                    "singled out. To fit or track data, put them in a Param indexed by time, and "
-                    "take an Integral of the squared difference",
-                )
         summed = any(symbol.element_hash() in self._integrals for symbol in symbols)
         first = bool(places) and not summed and all(time == self.clock.start for _, time in places)
         at = "start" if first and source.ctype is not pyo.Objective else "end"
@@ -243,14 +248,18 @@ class Declaration:
                 for s in ca.symvar(value)
                 if s.name() in self.problem.quantities
             }
-            early = at == "end" and time == self.clock.start
-            if "control" in kinds or (early and series.derivative is None):
+            if "control" in kinds:
                 raise refusal(
                     source,
                     f"it uses '{series.name}' at the single instant t = {time:g}, where it has no "
                     f"value of its own",
                 )
-            new.append(self.problem.quantities[series.name].start if early else value)
+            if at == "start" or time == self.clock.end:
+                new.append(value)
+            elif time == self.clock.start and series.derivative is not None:
+                new.append(self.problem.quantities[series.name].start)
+            else:
+                new.append(self.problem.at(time, value))
         return ca.substitute(expression, stack(symbols), stack(new)), at
 
     def _accumulated(self, key: int) -> ca.SX:

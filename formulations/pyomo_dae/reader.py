@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from ...support.errors import ProblemError
@@ -13,10 +14,11 @@ from ..problem import Problem
 from .bounds import Bounds, series_bounds
 from .clock import Clock, refusal
 from .declaration import Declaration
+from .probing import Probes
 from .relations import Relation, read_constraints
 from .roles import match
-from .suffixes import Suffixes
 from .symbols import Series, Symbols
+from .tracks import track_of
 
 _READ = {
     pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression, pyo.Set,
@@ -26,7 +28,7 @@ _READ = {
 
 
 def from_pyomo(model: Any, controls: Iterable[Any] | None = None) -> Problem:
-    """Read an undiscretised Pyomo.DAE model as a `Problem`, and leave the model as it was.
+    """Read a Pyomo.DAE model as a `Problem`, and leave the model as it was.
 
     A variable over time becomes a state if its `DerivativeVar` is in use, an algebraic state if an
     equation determines it, and otherwise a control. A mutable `Param` without time becomes a
@@ -36,7 +38,7 @@ def from_pyomo(model: Any, controls: Iterable[Any] | None = None) -> Problem:
     Parameters
     ----------
     model : pyomo.environ.ConcreteModel
-        A model with one `ContinuousSet` and one active objective.
+        A model with one `ContinuousSet`, discretised or not, and at most one active objective.
     controls : iterable of Var or str, optional
         All the controls, or their names. It is needed only where the equations leave a choice, as
         `z == 2 * u` does. By default the variable with more bounds is then the control.
@@ -49,13 +51,13 @@ def from_pyomo(model: Any, controls: Iterable[Any] | None = None) -> Problem:
     Raises
     ------
     ProblemError
-        If the model cannot be read faithfully, as with an integer variable, a discretised time set
+        If the model cannot be read faithfully, as with an integer variable
         or a DAE of index above 1. The message names the component.
 
     Warns
     -----
     OcpkitWarning
-        If a condition on a control at one end, or a Suffix with an unknown name, is left out.
+        If a condition on a control at one instant, or a Suffix with an unknown name, is left out.
 
     Examples
     --------
@@ -73,57 +75,64 @@ def from_pyomo(model: Any, controls: Iterable[Any] | None = None) -> Problem:
     0.7616
     """
     clock = Clock(model)
-    _refuse_unreadable(model, clock)
+    _refuse_unreadable(model)
     name = model.name if model.name != "unknown" else "model"
-    symbols = Symbols(clock, Suffixes(model), Problem(name.strip("'"), (clock.start, clock.end)))
-    objective = _the_objective(model)
+    problem = Problem(name.strip("'"), (clock.start, clock.end))
+    with Probes(model, clock) as probes:
+        _read(model, Symbols(model, clock, probes, problem), controls)
+    problem.model()
+    return problem
+
+
+def _read(model: Any, symbols: Symbols, controls: Iterable[Any] | None) -> None:
+    objective = _the_objective(model, symbols)
     cost = symbols.translate(objective.expr, objective)
     running, once = read_constraints(model, symbols)
-    _add_limited_derivatives(model, symbols)
+    _add_limited_derivatives(symbols)
     bounds = _read_bounds(symbols, running, once)
     series = list(symbols.series.values())
-    matched = match([r for r in running if r.equal], series, bounds, _named(controls, series))
+    equations = [r for r in running if r.equal and r.during is None]
+    matched = match(equations, series, bounds, _named(controls, series))
     Declaration(symbols, bounds, matched).declare(objective, cost, running, once)
     symbols.suffixes.refuse_unused()
-    symbols.problem.model()
-    return symbols.problem
 
 
-def _refuse_unreadable(model: Any, clock: Clock) -> None:
-    if clock.set.get_discretization_info():
-        raise refusal(
-            clock.set,
-            "it is already discretised. Read the model before applying dae.collocation or "
-            "dae.finite_difference",
-        )
+def _refuse_unreadable(model: Any) -> None:
     for component in model.component_objects(active=True, descend_into=True):
         if component.ctype not in _READ:
             raise refusal(
                 component,
                 f"a {component.ctype.__name__} has no place in an optimal control problem here",
             )
-        if component.ctype is pyo.Block and clock.place(component) is not None:
-            raise refusal(
-                component,
-                "it is a Block indexed by time. Index the components inside it by time instead",
-            )
 
 
-def _the_objective(model: Any) -> Any:
+def _the_objective(model: Any, symbols: Symbols) -> Any:
+    """A model without one asks for any path that meets its constraints."""
     found = list(model.component_data_objects(pyo.Objective, active=True, descend_into=True))
     if not found:
-        raise refusal(model, "it has no active Objective")
+        nothing = pyo.Objective(expr=0.0, name="objective")
+        nothing.construct()
+        return nothing
     if len(found) > 1:
         raise refusal(found[1], f"it is a second active Objective, beside '{found[0].name}'")
-    return found[0]
+    objective, component = found[0], found[0].parent_component()
+    # Where a model has an Integral, Pyomo's discretisation builds the objective again.
+    if next(model.component_objects(Integral), None) is not None and component.rule is not None:
+        rebuilt = component.rule(component.parent_block(), objective.index())
+        for variable in identify_variables(rebuilt):
+            located = track_of(symbols.clock, variable)
+            if located and located[1] in symbols.probes.times:
+                reason = "it sums over the time set, so it grows with the mesh. Use an Integral"
+                raise refusal(objective, reason)
+    return objective
 
 
-def _add_limited_derivatives(model: Any, symbols: Symbols) -> None:
+def _add_limited_derivatives(symbols: Symbols) -> None:
     """A derivative that is in no equation still counts if it is bounded or fixed: a rate limit."""
-    for component in model.component_objects(DerivativeVar, descend_into=True):
-        for index, element in component.items():
-            if element.fixed or element.has_lb() or element.has_ub():
-                symbols.find(component, symbols.clock.split(component, index)[0])
+    for declared in symbols.derivatives.values():
+        for track in declared.values():
+            if any(e.fixed or e.has_lb() or e.has_ub() for e in symbols.elements(track).values()):
+                symbols.find(track)
 
 
 def _read_bounds(

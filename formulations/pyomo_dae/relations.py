@@ -2,178 +2,205 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import casadi as ca
-import numpy as np
 import pyomo.environ as pyo
-from pyomo.core import expr as nodes
+from pyomo.dae import DerivativeVar
 
-from ...support.arrays import GENERIC_RANGE
-from ...support.symbolic import stack
-from .clock import Index, refusal, series_name
+from .clock import refusal
+from .following import Course, follow, joined
+from .forms import BETWEEN, EQUAL, NOTHING, VALUE, Form, agree
+from .sampling import Sampler
 from .symbols import Symbols
+from .tracks import Track, track_of
 
 #: How many levels of the two limits of `(low, body, high)` CasADi compares to tell that it is an
 #: equation. A missed match gives two inequalities instead.
 _RANGE_DEPTH = 4
-#: A constraint agrees with its rule if their residuals match to this relative tolerance. It allows
-#: for rounding, and for data that were fitted by a polynomial.
-_SAME_RESIDUAL = 1e-6
 
 
 @dataclass(eq=False)
 class Relation:
-    """`left <= right`, or `left == right`. `source` is the component to name and to look up."""
+    """`left <= right`, or `left == right`. `source` is the component to name and to look up.
+
+    One that holds over time may do so only `during` a span.
+    """
 
     name: str
     source: Any
     left: ca.SX
     right: ca.SX
     equal: bool
+    during: tuple[float, float] | None = None
 
     @property
     def residual(self) -> ca.SX:
         return self.left - self.right
 
 
-def relations(symbols: Symbols, name: str, source: Any, given: Any) -> list[Relation]:
-    """What a rule returned, or a constraint holds, as no, one or two relations."""
-    if given is pyo.Constraint.Skip or given is pyo.Constraint.Feasible or given is True:
+def relations(name: str, source: Any, form: Form) -> list[Relation]:
+    """A translated form as no, one or two relations."""
+    if form.kind == NOTHING:
         return []
-    if isinstance(given, nodes.RangedExpression):
-        given = tuple(given.args)
-    if isinstance(given, tuple) and len(given) == 3:
-        low, body, high = (
-            None if part is None else symbols.translate(part, source) for part in given
-        )
-        if low is not None and high is not None and ca.is_equal(low, high, _RANGE_DEPTH):
-            return [Relation(name, source, body, high, True)]
-        sides = [(low, body)] * (low is not None and not low.is_minus_inf())
-        sides += [(body, high)] * (high is not None and not high.is_inf())
-        labels = [f"{name} (lower)", f"{name} (upper)"] if len(sides) == 2 else [name]
-        return [
-            Relation(label, source, *pair, False)
-            for label, pair in zip(labels, sides, strict=False)
-        ]
-    equal = isinstance(given, tuple | nodes.EqualityExpression)
-    if not equal and not isinstance(given, nodes.InequalityExpression):
-        raise refusal(source, f"it gives {given!r}, which is not an equation or an inequality")
-    left, right = (
-        symbols.translate(part, source)
-        for part in (given if isinstance(given, tuple) else given.args)
-    )
-    return [Relation(name, source, left, right, equal)]
+    if form.kind == VALUE:
+        raise refusal(source, f"it gives {form.parts[0]}, which is no equation or inequality")
+    if form.kind != BETWEEN:
+        return [Relation(name, source, form.parts[0], form.parts[1], form.kind == EQUAL)]
+    low, body, high = form.parts
+    if low is not None and high is not None and ca.is_equal(low, high, _RANGE_DEPTH):
+        return [Relation(name, source, body, high, True)]
+    sides = [(low, body)] * (low is not None and not low.is_minus_inf())
+    sides += [(body, high)] * (high is not None and not high.is_inf())
+    labels = [f"{name} (lower)", f"{name} (upper)"] if len(sides) == 2 else [name]
+    return [Relation(n, source, *pair, False) for n, pair in zip(labels, sides, strict=False)]
 
 
 @dataclass
 class _Claim:
-    """A claim to be checked: that the rule's `general` form gives the `actual` one at `time`.
+    """A claim to be checked: that a `course` gives the `actual` form of an `element` at its time.
 
-    It fails where a rule treats an end specially, or a constraint was changed after it was built.
+    It fails where a rule treats a point specially, or a constraint was changed after it was built.
     """
 
-    general: list[Relation]
-    actual: list[Relation]
-    time: float
-    #: Whether the rule asked if it was at this point, and so may well differ there.
-    special: bool
+    course: Course
+    rule: Callable[[Any], Any]
+    element: Any
+    actual: Form
 
 
 def read_constraints(model: Any, symbols: Symbols) -> tuple[list[Relation], list[Relation]]:
-    """The relations that hold at all times, and those that hold once."""
-    running: list[Relation] = []
-    once: list[Relation] = []
-    claims: list[_Claim] = []
+    """The relations that hold over time, and those that hold once."""
+    running, once, claims = list[Relation](), list[Relation](), dict[float, list[_Claim]]()
+    tracks, singles = _sorted_constraints(model, symbols)
+    for element in singles:
+        once += relations(element.name, element, symbols.form(element.expr, element))
+    for track in tracks:
+        running += _over_time(symbols, track, claims)
+    for time, own in claims.items():
+        pairs = [(form, claim.actual) for claim in own for form in claim.course.beside(time)]
+        verdicts = iter(agree(symbols, pairs, time))
+        for claim in own:
+            if not any([next(verdicts) for _ in claim.course.beside(time)]):  # noqa: C419
+                once += _exception(symbols, claim, time)
+    return _with_whole_equations(symbols, running), once
+
+
+def _sorted_constraints(model: Any, symbols: Symbols) -> tuple[list[Track], list[Any]]:
+    """The tracks of the constraints that have a rule over time, and all other active elements."""
+    clock, tracks, singles = symbols.clock, dict[Any, Track](), []
+    for block in list(model.component_objects(pyo.Block, active=True)):
+        if clock.place(block) is not None and not block.is_reference():
+            for others in clock.by_others(block):
+                _build_throughout(symbols, Track(clock, block, others))
+    schemes = set(map(id, _of_the_scheme(model, symbols)))
     for component in model.component_objects(pyo.Constraint, active=True, descend_into=True):
+        if id(component) in schemes or component.is_reference():
+            continue
         rule = component.rule
-        if symbols.clock.place(component) is None or rule is None or rule.contains_indices():
-            for element in component.values():
-                once += (
-                    relations(symbols, element.name, element, element.expr)
-                    if element.active
-                    else []
-                )
+        if clock.place(component) is not None and rule is not None and not rule.contains_indices():
+            found = (Track(clock, component, others) for others in clock.by_others(component))
+            tracks |= {track.key: track for track in found}
             continue
-        for others in symbols.clock.by_others(component):
-            running += _over_time(symbols, component, others, claims)
-    for claim, holds in zip(claims, _verdicts(symbols, claims), strict=True):
-        if holds or (claim.time in symbols.clock.jumps and not claim.special):
-            continue
-        if not claim.special:
-            source = claim.actual[0].source
-            raise refusal(source, "it differs from what its rule gives at other times")
-        once += claim.actual
-    return running, once
+        for element in component.values():
+            located = track_of(clock, element)
+            if located and located[0].inside:
+                tracks[located[0].key] = located[0]
+            elif element.active:
+                singles.append(element)
+    return list(tracks.values()), singles
 
 
-def _over_time(
-    symbols: Symbols, component: Any, others: Index, claims: list[_Claim]
-) -> list[Relation]:
-    clock = symbols.clock
-    indices = {time: clock.join(component, others, time) for time in clock.points}
-    elements = {time: component._data[i] for time, i in indices.items() if i in component._data}
-    if len(elements) == len(indices) and not any(element.active for element in elements.values()):
+def _build_throughout(symbols: Symbols, block: Track) -> None:
+    """Build a Block at many times, as its rule may give it a constraint at some of them only."""
+    clock, own = symbols.clock, block.component
+    if own._rule is None and not clock.discretised:
+        raise refusal(own, "it is a Block indexed by time with no rule to build it at a new point")
+    Sampler(symbols, own, lambda time: block.built(time).active).pieces()
+
+
+def _of_the_scheme(model: Any, symbols: Symbols) -> Iterator[Any]:
+    """The constraints by which a discretisation has tied each derivative to its variable."""
+    for component in model.component_objects(pyo.Var) if symbols.clock.discretised else ():
+        if not isinstance(component, DerivativeVar):
+            continue
+        state, time = component.get_state_var(), symbols.clock.set.local_name
+        for owner, ending in ((component, "disc_eq"), (state, f"{time}_cont_eq")):
+            for block in (component.parent_block(), state.parent_block()):
+                found = block.component(f"{owner.local_name}_{ending}")
+                if found is not None and not all(element.active for element in found.values()):
+                    raise refusal(found, "it is deactivated, so a state need not follow its rate")
+                yield found
+
+
+def _over_time(symbols: Symbols, track: Track, claims: dict[float, list[_Claim]]) -> list[Relation]:
+    clock, component, elements = symbols.clock, track.component, symbols.elements(track)
+    active = {time: element for time, element in elements.items() if _is_active(element)}
+    if elements and not active and (clock.discretised or len(elements) == len(clock.points)):
         return []
-    rule = partial(component.rule, component.parent_block())
-    given, compared = clock.call(component, lambda t: rule(clock.join(component, others, t)))
-    general = relations(symbols, series_name(component, others), component, given)
-    for time in clock.points:
-        element = elements.get(time)
-        if element is not None and element.active:
-            actual = relations(symbols, element.name, element, element.expr)
-            claims.append(_Claim(general, actual, time, time in compared))
-        elif general and clock.start < time < clock.end:
-            raise refusal(component, f"it is skipped or deactivated at t = {time:g} alone")
-    return general
+
+    def rule(time: Any) -> Any:
+        if not track.inside:
+            return component.rule(component.parent_block(), track.index(time))
+        element = track.built(time)
+        return element.expr if element is not None and _is_active(element) else True
+
+    sampled = Course(Sampler(symbols, track, rule).pieces()) if track.inside else None
+    course = sampled or follow(symbols, track, rule)
+    for time, element in active.items():
+        claim = _Claim(course, rule, element, symbols.form(element.expr, element))
+        claims.setdefault(time, []).append(claim)
+    for time in clock.inside(set(clock.points) - set(active)):
+        if all(form.kind != NOTHING for form in course.beside(time)):
+            raise refusal(track, f"it is skipped or deactivated at t = {time:g} alone")
+    whole = len(course.pieces) == 1
+    return [
+        replace(relation, during=None if whole else (piece.start, piece.end))
+        for piece in course.pieces
+        for relation in relations(track.name, component, piece.form)
+    ]
 
 
-def _verdicts(symbols: Symbols, claims: list[_Claim]) -> list[bool]:
-    """Whether each claim holds, judged by comparing its two forms at random values."""
-    clock, random = symbols.clock, np.random.default_rng(0)
-    verdicts = [False] * len(claims)
-    alike: dict[float, list[int]] = {}
-    for k, claim in enumerate(claims):
-        if [r.equal for r in claim.general] == [r.equal for r in claim.actual]:
-            alike.setdefault(claim.time, []).append(k)
-    for time, chosen in alike.items():
-        general, actual = (
-            stack(r.residual for k in chosen for r in getattr(claims[k], side))
-            for side in ("general", "actual")
-        )
-        series, point = symbols.series.values(), clock.points.index(time)
-        old = [
-            symbols.problem.time,
-            *(s.now for s in series),
-            *(symbol for symbol, _ in symbols.tables),
-        ]
-        new = [
-            time,
-            *(s.at(time) for s in series),
-            *(values[point] for _, values in symbols.tables),
-        ]
-        both = ca.horzcat(ca.substitute(general, stack(old), stack(new)), actual)
-        free = stack(ca.symvar(both))
-        values = random.uniform(*GENERIC_RANGE, free.numel())
-        # Data made from a mutable Param hold the value that it had.
-        own = {
-            q.symbol.element_hash(): q.value[0]
-            for q in symbols.problem.quantities.values()
-            if q.kind == "parameter" and q.value is not None
-        }
-        for k, symbol in enumerate(ca.vertsplit(free)):
-            values[k] = own.get(symbol.element_hash(), values[k])
-        first, second = ca.Function("sides", [free], [both])(values).full().T
-        equal = np.array([r.equal for k in chosen for r in claims[k].general], dtype=bool)
-        same = np.isclose(
-            np.where(equal, np.abs(first), first),
-            np.where(equal, np.abs(second), second),
-            rtol=_SAME_RESIDUAL,
-            equal_nan=True,
-        )
-        ends = np.cumsum([len(claims[k].general) for k in chosen])
-        for k, rows in zip(chosen, np.split(same, ends[:-1]), strict=True):
-            verdicts[k] = bool(rows.all())
-    return verdicts
+def _is_active(element: Any) -> bool:
+    block = element.parent_block()
+    return bool(element.active) and (block is None or _is_active(block))
+
+
+def _exception(symbols: Symbols, claim: _Claim, time: float) -> list[Relation]:
+    """What a constraint adds at a point at which it is not what its rule gives nearby."""
+    element = claim.element
+    if time in symbols.clock.jumps and time not in claim.course.singles_out:
+        return []
+    own = symbols.form(claim.rule(time), element)
+    if not agree(symbols, [(own, claim.actual)], time)[0]:
+        raise refusal(element, "it differs from what its rule gives at other times")
+    return relations(element.name, element, claim.actual)
+
+
+def _with_whole_equations(symbols: Symbols, running: list[Relation]) -> list[Relation]:
+    """Join equations for one variable that take turns over the horizon, so each can determine it."""
+    clock, time = symbols.clock, symbols.problem.time
+    rates = {s.now.element_hash() for s in symbols.series.values() if s.is_derivative}
+
+    def subject(relation: Relation) -> Any:
+        own = rates & {symbol.element_hash() for symbol in ca.symvar(relation.residual)}
+        alone = relation.left.is_symbolic() and relation.left.element_hash()
+        return frozenset(own) or alone or relation.name
+
+    for key in (subject, lambda relation: relation.name):
+        groups: dict[Any, list[Relation]] = {}
+        for relation in running:
+            if relation.equal and relation.during:
+                groups.setdefault(key(relation), []).append(relation)
+        for group in groups.values():
+            group.sort(key=lambda relation: relation.during or ())
+            starts, ends = (list(k) for k in zip(*(r.during or () for r in group), strict=True))
+            if [*starts, clock.end] == [clock.start, *ends]:
+                side = partial(joined, time, starts)
+                left, right = side([r.left for r in group]), side([r.right for r in group])
+                whole = replace(group[0], left=left, right=right, during=None)
+                running = [r for r in running if r not in group] + [whole]
+    return running

@@ -11,6 +11,10 @@ from ...support.errors import OcpkitWarning, unknown
 from .clock import refusal
 
 NAMES = ("hold", "every", "limits", "over_baseline", "interpolation")
+#: These speak to an NLP solver, and do not change what a model means.
+_OF_SOLVERS = (
+    "dual", "scaling_factor", "ipopt_zL_in", "ipopt_zU_in", "ipopt_zL_out", "ipopt_zU_out",
+)  # fmt: skip
 
 
 class Suffixes:
@@ -24,7 +28,7 @@ class Suffixes:
                 for key, value in suffix.items():
                     self._entries[suffix.local_name, id(key)] = value
                     self._unused[suffix.local_name, id(key)] = suffix, key
-            elif len(suffix):
+            elif len(suffix) and suffix.local_name not in _OF_SOLVERS:
                 text = unknown("Suffix", suffix.local_name, NAMES)
                 warnings.warn(f"{text} Its entries are not read.", OcpkitWarning, stacklevel=4)
 
@@ -32,6 +36,10 @@ class Suffixes:
         """The entry for the first of `components` that has one."""
         for component in components:
             self._unused.pop((name, id(component)), None)
+        return self.peek(name, *components)
+
+    def peek(self, name: str, *components: Any) -> Any:
+        """The same entry, which does not count as used."""
         found = (self._entries[name, id(c)] for c in components if (name, id(c)) in self._entries)
         return next(found, None)
 
