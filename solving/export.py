@@ -15,7 +15,7 @@ from ..support.arrays import Array, finite_array
 from ..support.errors import ProblemError
 from ..support.files import PathLike
 from ..transcriptions.method import Method
-from ..transcriptions.nlp.ampl import write_nl
+from ..transcriptions.nlp.ampl import count_auxiliaries, write_nl
 from ..transcriptions.nlp.names import names
 from ..transcriptions.nlp.scaled import ScaledNLP
 from .backends import handover
@@ -114,7 +114,7 @@ class NLP(ScaledNLP):
             "ubg": self.cu,
         }
 
-    def write_nl(self, path: PathLike) -> None:
+    def write_nl(self, path: PathLike, *, auxiliaries: bool = True) -> None:
         """Write an AMPL .nl file, with .row and .col files of names beside it.
 
         The variables keep their order, so a solver's vector can go straight to `solution`. A
@@ -124,6 +124,10 @@ class NLP(ScaledNLP):
         ----------
         path : str or path-like
             The file to write. Its name must end in ".nl".
+        auxiliaries : bool, default True
+            Whether deeply nested expressions, such as those of shooting, are cut by auxiliary
+            variables and equalities, which follow the NLP's own. SCIP cannot read such a file
+            without them. If false, the file has exactly `n` variables and `m` constraints.
 
         Raises
         ------
@@ -131,7 +135,7 @@ class NLP(ScaledNLP):
             If the name has another ending, or the NLP is too large for the file or holds something
             that the format cannot express, such as CVODES.
         """
-        write_nl(self, path)
+        write_nl(self, path, auxiliaries)
 
     def solution(self, x: Any, *, throw: bool = True) -> Solution:
         """Check another solver's vector, and return it as a `Solution`.
@@ -143,7 +147,8 @@ class NLP(ScaledNLP):
         Parameters
         ----------
         x : array_like
-            The `n` scaled variables, in the order of `variable_names`.
+            The `n` scaled variables, in the order of `variable_names`. The auxiliary variables of
+            the .nl file may follow them, and are ignored.
         throw : bool, default True
             If false, a result that is not verified is returned instead of raised in a `SolveError`.
 
@@ -160,6 +165,8 @@ class NLP(ScaledNLP):
             If `x` is not a verified optimum and `throw` is true.
         """
         vector = finite_array(x, "The solver's vector").ravel()
+        if vector.size > self.n and vector.size == self.n + count_auxiliaries(self):
+            vector = vector[: self.n]
         if vector.size != self.n:
             raise ProblemError(
                 f"The solver's vector has {vector.size} entries, but the NLP has {self.n} "

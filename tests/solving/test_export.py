@@ -44,9 +44,10 @@ def test_nl_files_solve_to_the_same_optimum(build, sign, method, tmp_path):
         ok.solve(build(), fixed, throw=False).objective, rel=1e-6
     )
     assert nlp.solution(x, throw=False).objective == pytest.approx(sign * objective, rel=1e-9)
-    assert (tmp_path / "p.col").read_text().splitlines() == nlp.variable_names
-    assert (tmp_path / "p.row").read_text().splitlines() == [*nlp.constraint_names, "objective"]
-    assert len({*nlp.variable_names, *nlp.constraint_names}) == nlp.n + nlp.m
+    columns, rows = ((tmp_path / name).read_text().splitlines() for name in ("p.col", "p.row"))
+    assert columns[: nlp.n] == nlp.variable_names and len(columns) == x.numel()
+    assert rows[: nlp.m] == nlp.constraint_names and rows[-1] == "objective"
+    assert len({*columns, *rows}) == nlp.m + 1 + 2 * len(columns) - nlp.n
 
 
 def test_the_export_command(tmp_path, capsys):
