@@ -55,13 +55,16 @@ def make_policy(
 
     fixed = np.clip(0.0, *instance.bounds(instance.model.control_limits))
     laws: list[tuple[str, Slot, _Law]] = []
-    times = [np.zeros(0)]
+    times, signals = [np.zeros(0)], list[tuple[Slot, Signal]]()
     for name, rule in controls.items():
         slot = _slot(instance, "control", name)
         if isinstance(rule, tuple) and len(rule) == 2 and np.ndim(rule[0]) == 1:
             rule = _table(name, slot, *rule, instance.model.start, duration)
         if isinstance(rule, Signal):
             times.append(rule.start + rule.curve.breaks * (rule.end - rule.start))
+            span = np.array([rule.start, rule.end]) - instance.model.start - [0, duration]
+            if np.abs(span).max() <= TIME_SLACK * duration and rule.curve.columns == slot.size:
+                signals.append((slot, rule))
         if callable(rule):
             laws.append((name, slot, _law(instance, rule)))
             if start is not None and not isinstance(rule, Signal):
@@ -71,6 +74,8 @@ def make_policy(
     breaks = merge_points((np.concatenate(times) - instance.model.start) / duration)
     if not laws:
         return Piecewise.constant(fixed), breaks
+    if len(signals) == len(laws):
+        return _as_one(fixed, signals), breaks
 
     def feedback(tau: float, x: Array) -> Array:
         t, u = instance.model.start + tau * duration, fixed.copy()
@@ -79,6 +84,18 @@ def make_policy(
         return u
 
     return feedback, breaks
+
+
+def _as_one(fixed: Array, signals: list[tuple[Slot, Signal]]) -> Piecewise:
+    """Signals over the whole horizon as one polynomial policy, which is much the quickest kind."""
+    stacked = Signal.stacked([signal for _, signal in signals]).curve
+    series = np.zeros((*stacked.coefficients.shape[:2], len(fixed)))
+    series[:, 0] = fixed
+    columns = np.concatenate([np.arange(len(fixed))[slot.columns] for slot, _ in signals])
+    series[..., columns] = stacked.coefficients
+    limits = np.outer([-np.inf, np.inf], np.ones(len(fixed)))
+    limits[:, columns] = stacked.lower, stacked.upper
+    return Piecewise(stacked.breaks, series, *limits)
 
 
 @np.errstate(all="ignore")

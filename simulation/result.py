@@ -66,12 +66,17 @@ class Signal:
 
     @staticmethod
     def stacked(parts: list[Signal]) -> Signal:
-        """Scalar signals over one horizon, as the entries of a vector."""
+        """Signals over one horizon, as the entries of one vector."""
         breaks = merge_points(*(part.curve.breaks for part in parts))
         series = [part.factor * part.curve.on(breaks).coefficients for part in parts]
         most = max(own.shape[1] for own in series)
         padded = [np.pad(own, [(0, 0), (0, most - own.shape[1]), (0, 0)]) for own in series]
-        curve = Piecewise(breaks, np.concatenate(padded, axis=2))
+        limits = [
+            np.sort(p.factor * np.array([whole.lower, whole.upper]), axis=0)
+            for p in parts
+            for whole in [p.curve.select(slice(None))]
+        ]
+        curve = Piecewise(breaks, np.concatenate(padded, axis=2), *np.hstack(limits))
         return Signal(curve, parts[0].start, parts[0].end, vector=True)
 
     def derivative(self, order: int = 1) -> Signal:

@@ -193,13 +193,17 @@ class OrderSearch:
         if not adjacent:
             return gain > 0
         instance = last.nlp.instance
-        old, new = (
-            instance.model.timeline.marks.times(_statics(c), instance.parameters)[0]
-            for c in (last, trial)
+        timing = instance.model.timeline.marks.timing
+        started = np.where(timing, trial.nlp.instance.guessed, _statics(last))
+        old, tried, new = (
+            instance.model.timeline.marks.times(statics, instance.parameters)[0]
+            for statics in (_statics(last), started, _statics(trial))
         )
-        moved_on = np.abs(new - old).max() > _JUST_PAST * _SHRUNK * instance.duration(
-            _statics(last)
+        # Between marks that lie close together, a short move is all the room that there is.
+        far = min(
+            _JUST_PAST * _SHRUNK * instance.duration(_statics(last)), np.abs(tried - old).max()
         )
+        moved_on = np.abs(new - old).max() > far
         if self._refined:
             return bool(moved_on or gain > max(self._session.method.tolerance, last.error))
         if moved_on and gain < -_COARSE:
@@ -212,13 +216,17 @@ def _statics(candidate: Candidate) -> Array:
 
 
 def _order(instance: Instance) -> bytes:
-    """What tells one order from another: each symbolic mark's rank among the marks of the mesh."""
+    """What tells one order from another: each symbolic mark's rank among the marks of the mesh.
+
+    The marks around a narrow peak in time differ from one timeline to the next, so their number
+    counts too.
+    """
     timeline = instance.model.timeline
     places = timeline.place(timeline.marks.symbolic)
     ranks = np.where(
         places < 0, -1, np.where(places > 1, -2, np.searchsorted(timeline.points, places))
     )
-    return ranks.tobytes()
+    return np.append(ranks, len(timeline.points)).tobytes()
 
 
 def _is_stretched(candidate: Candidate) -> bool:

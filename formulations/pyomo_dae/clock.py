@@ -24,6 +24,10 @@ def refusal(component: Any, reason: str) -> ProblemError:
     return ProblemError(f"Cannot read '{component.name}': {reason}.")
 
 
+class NeedsNumber(Exception):
+    """What a rule gave for a symbolic time has no meaning without the time's value."""
+
+
 def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Instant, Any], Any]:
     def method(self: Instant, other: Any) -> Any:
         if is_potentially_variable(other):

@@ -96,6 +96,8 @@ class Declaration:
         ]
         places = [self._points.get(symbol.element_hash()) for symbol in unknown]
         ends = (self.clock.start, self.clock.end)
+        if relation.spare and any(p and p[0].derivative is None for p in places):
+            return True
         if places and all(
             p and self._is_control(p[0]) and (p[1] in ends or not self.clock.discretised)
             for p in places

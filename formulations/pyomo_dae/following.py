@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 
-from ...support.errors import ProblemError
-from .clock import GENERAL_SHARE, refusal
+from .clock import GENERAL_SHARE, NeedsNumber, refusal
 from .forms import VALUE, Form, agree
 from .sampling import MOST_PIECES, Piece, Sampler
 
@@ -78,7 +77,7 @@ def symbolic_course(symbols: Symbols, owner: Any, rule: Callable[[Any], Any]) ->
             continue
         try:
             form = Form.of(given).mapped(partial(symbols.translate, owner=owner))
-        except ProblemError:
+        except NeedsNumber:
             return None
         course.pieces.append(Piece(start, end, form))
     return None if spans else course

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from ...support.symbolic import stack
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,7 +29,8 @@ _RANGE_DEPTH = 4
 class Relation:
     """`left <= right`, or `left == right`. `source` is the component to name and to look up.
 
-    One that holds over time may do so only `during` a span.
+    One that holds over time may do so only `during` a span. A `spare` one is a relation over time
+    with the data of one instant, so it may be left out if it has no meaning at an instant.
     """
 
     name: str
@@ -36,6 +39,7 @@ class Relation:
     right: ca.SX
     equal: bool
     during: tuple[float, float] | None = None
+    spare: bool = False
 
     @property
     def residual(self) -> ca.SX:
@@ -171,13 +175,24 @@ def _is_active(element: Any) -> bool:
 
 def _exception(symbols: Symbols, claim: _Claim, time: float) -> list[Relation]:
     """What a constraint adds at a point at which it is not what its rule gives nearby."""
-    element = claim.element
-    if time in symbols.clock.jumps and time not in claim.course.singles_out:
-        return []
+    element, clock = claim.element, symbols.clock
     own = symbols.form(claim.rule(time), element)
     if not agree(symbols, [(own, claim.actual)], time)[0]:
         raise refusal(element, "it differs from what its rule gives at other times")
-    return relations(element.name, element, claim.actual)
+    found = relations(element.name, element, claim.actual)
+
+    def unknowns(form: Form) -> set[int]:
+        used = ca.symvar(symbols.at_time(stack(form.residuals()), time))
+        return {symbol.element_hash() for symbol in used} - symbols.parameters.keys()
+
+    alike = any(
+        form.kind == claim.actual.kind and unknowns(form) == unknowns(claim.actual)
+        for form in claim.course.beside(time)
+    )
+    if alike and time in {clock.start, clock.end} | clock.jumps:
+        # Only the data differ, and an equation over time does not notice them for one instant.
+        return [replace(relation, spare=True) for relation in found if not relation.equal]
+    return found
 
 
 def _with_whole_equations(symbols: Symbols, running: list[Relation]) -> list[Relation]:

@@ -13,9 +13,9 @@ from ...support.errors import OcpkitWarning, ProblemError
 from .clock import Clock
 from .tracks import Track, track_in, track_of
 
-#: The model's own objective is reported if it misses the result's by more than this share. A fine
-#: discretisation does better than that.
-_STALE = 1e-3
+#: The model's own objective is reported if it misses the result's by more than the first share, which
+#: is the check's own limit. Whoever has discretised the model expects an error up to the second.
+_STALE, _STALE_ON_A_MESH = 1e-4, 1e-2
 
 
 def load_into(result: Any, model: Any) -> None:
@@ -74,13 +74,15 @@ def warn_of_trapezoids(result: Any, model: Any) -> None:
     """Pyomo evaluates an Integral by the trapezoid rule on its time set, however few points."""
     if not any(isinstance(c, Integral) for c in model.component_objects()):
         return
+    clock = Clock(model)
+    allowed = (_STALE_ON_A_MESH if clock.discretised else _STALE) * abs(result.objective)
     for objective in model.component_data_objects(pyo.Objective, active=True):
         own = pyo.value(objective, exception=False)
-        if own is not None and abs(own - result.objective) > _STALE * abs(result.objective):
+        if own is not None and abs(own - result.objective) > allowed:
             warnings.warn(
                 f"The model's '{objective.name}' now shows {own:.6g}, but the result's objective is "
                 f"{result.objective:.6g}. Pyomo sums an Integral by trapezoids over the "
-                f"{len(Clock(model).points)} points of the time set.",
+                f"{len(clock.points)} points of the time set.",
                 OcpkitWarning,
                 stacklevel=4,
             )

@@ -14,7 +14,7 @@ from pyomo.dae import DerivativeVar, Integral
 
 from ...support.symbolic import stack
 from ..problem import Problem
-from .clock import Clock, Instant, as_tuple, refusal
+from .clock import Clock, Instant, NeedsNumber, as_tuple, refusal
 from .data import ADVICE, Data, interpolant
 from .expressions import translate
 from .following import Course, follow
@@ -133,7 +133,7 @@ class Symbols:
                 root, order = self._root(track)
                 self.derivatives.setdefault(root.key, {})[order] = track
             elif component.ctype is pyo.Param:
-                self._data[track.key] = Data(track, self.suffixes.peek("interpolation", component))
+                self._data[track.key] = Data(track, self.suffixes.get("interpolation", component))
 
     def _fill(self, time: float) -> None:
         for data in self._data.values():
@@ -151,10 +151,13 @@ class Symbols:
             return self.problem.time
         if isinstance(node, GetItemExpression | GetAttrExpression):
             component, index = node.args[0], tuple(node.args[1:])
-            timed = isinstance(component, pyo.Component) and self.clock.place(component) is not None
+            timed = (
+                isinstance(component, pyo.Var | pyo.Param | pyo.Expression)
+                and self.clock.place(component) is not None
+            )
             others, time = self.clock.split(component, index) if timed else ((), None)
             if not isinstance(time, Instant) or any(hasattr(i, "is_fixed") for i in others):
-                raise refusal(owner, f"it looks '{component}' up at a shifted or computed time")
+                raise NeedsNumber
             return self.now(track_in(self.clock, component, others))
         if not hasattr(node, "parent_component") or getattr(node, "_pint_unit", None) is not None:
             plain = node.arg(0) if node.is_expression_type() else pyo.value(node)

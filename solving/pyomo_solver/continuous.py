@@ -11,8 +11,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from pyomo.dae import ContinuousSet
 
+from ...simulation.piecewise import Piecewise
 from ...support.arrays import Array
 from ...support.errors import OcpkitError, OcpkitWarning
 from ..backends.run import INFEASIBLE
@@ -32,8 +34,6 @@ _MOST_CONSTRAINTS = 10_000
 _SEARCH_SECONDS = 30
 #: The tolerance of a simulation, which is well below any error that is reported.
 _TOLERANCE = 1e-6
-#: Each collocation polynomial of a control is simulated as this many straight lines.
-_LINES = 32
 
 
 def solved(model: Any, options: Mapping[str, Any], seconds: float | None, tee: bool) -> Any:
@@ -150,11 +150,15 @@ class Reading:
         }
 
     def _simulated(self, x: Array) -> Result | None:
+        from ...simulation.result import Signal
         from ...simulation.simulate import simulate
 
         assert self._problem is not None
+        series, time_set = self._series(x, "control"), self._sets[0]
+        curve = self._control(np.reshape(list(series.values()), (-1, len(time_set))))
         controls = {
-            name: self._table(values) for name, values in self._series(x, "control").items()
+            name: Signal(curve.select(slice(k, k + 1)), time_set.first(), time_set.last())
+            for k, name in enumerate(series)
         }
         first, statics = (
             {name: v[0] for name, v in self._series(x, kind).items() if np.isfinite(v[0])}
@@ -166,19 +170,17 @@ class Reading:
             )
         return None
 
-    def _table(self, values: Array) -> tuple[Array, Array]:
-        """A control between the points of the time set, as the model's scheme understands it."""
+    def _control(self, values: Array) -> Piecewise:
+        """The controls between the points of the time set, as the model's scheme means them."""
         time_set = self._sets[0]
-        points, edges = np.array(list(time_set), dtype=float), time_set.get_finite_elements()
+        points, edges = np.array(list(time_set)), np.array(time_set.get_finite_elements())
         scheme = time_set.get_discretization_info().get("scheme", "")
-        times, levels = [], []
-        for start, end in zip(edges, edges[1:], strict=False):
-            own = (points > start) | ((points == start) & ("FORWARD" in scheme))
-            closed = "FORWARD" not in scheme and "LEGENDRE" not in scheme
-            own &= ((points < end) | ((points == end) & closed)) & np.isfinite(values)
-            nodes, count = (points[own] - start) / (end - start), int(own.sum())
-            shares = np.linspace(0, 1, _LINES + 1 if count > 1 else 2)
-            fit = np.polyfit(nodes, values[own], count - 1) if count else [0.0]
-            times.append(np.append(start + shares[:-1] * (end - start), end))
-            levels.append(np.polyval(fit, shares))
-        return np.concatenate(times), np.concatenate(levels)
+        forward, inner = "FORWARD" in scheme, "LEGENDRE" in scheme
+        degree = (len(points) - 1) // (len(edges) - 1) - 1 - inner
+        series = np.zeros((len(edges) - 1, degree + 1, len(values)))
+        for k, (start, end) in enumerate(zip(edges, edges[1:], strict=False)):
+            first = np.searchsorted(points, start) + (not forward)
+            own = slice(first, first + degree + 1)
+            basis = legvander(2 * (points[own] - start) / (end - start) - 1, degree)
+            series[k] = np.linalg.solve(basis, np.nan_to_num(values[:, own].T))
+        return Piecewise((edges - edges[0]) / (edges[-1] - edges[0]), series)

@@ -260,8 +260,9 @@ def _lower_minima(session: Session, candidate: Candidate) -> _Minima | None:
         tau = midpoints(breaks)
         now, pairs = path.controls(tau), np.argwhere(concave[locate(pieces, tau)])
         controls, drops = now.copy(), np.zeros(now.shape)
-        # What the present minimum offers is the refinement's business.
-        offered = 2 * conditions(instance, path, scales, tau).gain
+        # What the present minimum offers is the refinement's business. But a restatement has been
+        # refined within its modes, and has not seen what lies just across a kink.
+        offered = 2 * conditions(instance, path, scales, tau).gain * (not candidate.carried)
         for part in np.array_split(pairs, 1 + len(pairs) * _RAYS * len(_LEVELS) // _CHUNK):
             cell, control = part.T
             values, found = landscape.lowest(tau[cell], control)

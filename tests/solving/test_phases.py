@@ -128,6 +128,14 @@ def test_a_window_begins_after_a_dose_at_its_start(method, start):
 
 
 @pytest.mark.filterwarnings("ignore::ocpkit.OcpkitWarning")
+def test_an_event_passes_a_narrow_peak_that_does_not_concern_it(method):
+    p, x, u = integrator(1, lower=0)
+    event = p.event("event", ok.Free(0, 1, guess=0.6002))
+    p.constraint("dip", u + 0.7 * ca.exp(-(((p.time - 0.6) / 1e-4) ** 2)), upper=1)
+    p.minimize(running=(u - 2) ** 2 + (p.time - 0.3) * p.during(0, event))
+    assert ok.solve(p, method()).events["event"] == pytest.approx(0.3, abs=1e-3)
+
+
 def test_an_event_passes_the_switches_of_another_control(method):
     """The event is best on the first hold's boundary. The switches of w are no concern of it."""
     p = ok.Problem("held", horizon=1)

@@ -112,13 +112,13 @@ def test_initial_conditions(style):
     assert solved(m).objective == pytest.approx(REGULATOR, rel=1e-6)
 
 
-def test_a_bound_at_one_end_and_at_all_points():
+def test_a_bound_at_one_end():
     m = base(cost=False)
     m.objective = pyo.Objective(expr=m.effort)
     m.x[2].setlb(3)
     assert solved(m).objective == pytest.approx(2)
-    m.u.setub(0.9)
-    with pytest.raises(ok.SolveError, match="bounds of 'u'"):
+    m.cap = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] <= 0.9)
+    with pytest.raises(ok.SolveError, match="'cap'"):
         solved(m, ok.LGR(3))
 
 
@@ -192,12 +192,12 @@ def test_explicit_time_and_bounds_that_move():
     [
         ({"initialize": {0: 1, 0.5: 3, 2: 1}}, None, 4),
         ({"initialize": {0: 1, 0.5: 3, 2: 1}, "mutable": True}, "constant", 5),
-        ({"initialize": {0.5: 3}, "default": 1}, None, 4),
+        ({"initialize": {0.5: 3}, "default": 1}, "linear", 4),
         ({"initialize": lambda m, t: {0: 1, 0.5: 3, 2: 1}[t]}, None, 4),
         ({"initialize": lambda m, t: t**2}, None, 8 / 3),
         ({"default": lambda m, t: math.sin(3 * t)}, None, (1 - math.cos(6)) / 3),
         ({"initialize": lambda m, t: 2 if t <= 0.5 else 1 if t < 1.2 else t}, None, 1.7 + 1.28),
-        (None, None, 1.4),
+        (None, "linear", 1.4),
     ],
 )
 def test_data_over_time(data, interpolation, area):
@@ -281,6 +281,16 @@ def disjunction(m):
     m.bad = Disjunct()
 
 
+def own_value(m):
+    m.bad = pyo.Param(m.t, initialize={1: 3}, default=1)
+    m.cap = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] <= m.bad[t])
+
+
+def summed_objective(m):
+    m.objective.deactivate()
+    m.bad = pyo.Objective(rule=lambda m: sum(m.x[t] for t in m.t))
+
+
 def stray_suffix(m):
     m.hold = pyo.Suffix()
     m.hold[m.x] = 1
@@ -289,23 +299,23 @@ def stray_suffix(m):
 REFUSALS = {
     "'bad': it is a second ContinuousSet": add("bad", lambda m: dae.ContinuousSet(bounds=(0, 1))),
     "'bad': it is an integer": integer,
-    "'t': it is already discretised": lambda m: pyo.TransformationFactory(
-        "dae.finite_difference"
-    ).apply_to(m, nfe=4),
-    "'bad': its rule changes form at t = 0.3": path(lambda m, t: m.u[t] <= (1 if t < 0.3 else 2)),
     "'bad': it ties the states .* index above 1": path(lambda m, t: m.x[t] == 1 + t),
-    "'bad': its rule fails .* not those of math": path(lambda m, t: m.u[t] <= math.exp(t)),
-    "'bad': it looks 'x' up at a shifted": path(
-        lambda m, t: m.u[t] <= m.x[t * 1.0 + 0 * t + t - t]
+    "'bad': its rule fails between the points": path(lambda m, t: m.u[t] <= {0: 1, 1: 2, 2: 1}[t]),
+    "'bad': .* shifted time": path(
+        lambda m, t: m.u[t] <= m.x[m.t.prev(t)] if t > 0 else pyo.Constraint.Skip
     ),
+    "'bad': it uses every point": path(lambda m, t: m.u[t] <= sum(m.x[s] for s in m.t)),
+    "'bad': its rule changes too often": path(lambda m, t: m.u[t] <= hash(t) % 1009),
+    "'u': it is fixed at every point": lambda m: m.u.fix(0),
+    "'u': a bound was set on every point": lambda m: m.u.setub(0),
+    "'bad': it has its own value at t = 1": own_value,
+    "'bad': it sums over the time set": summed_objective,
     "'bad': it holds at all times, yet uses x at t = 2": path(lambda m, t: m.x[t] <= m.x[2]),
-    "'bad': it uses 'x' at t = 1": add("bad", lambda m: pyo.Constraint(expr=m.x[1] <= 3)),
     "'bad': it uses 'u' at the single instant": add(
         "bad", lambda m: pyo.Constraint(expr=m.x[2] <= m.u[2])
     ),
     "'ode': it is skipped or deactivated at t = 1": lambda m: m.ode[1].deactivate(),
     r"'ode\[2\]': it differs from what its rule gives": lambda m: m.ode[2].set_value(m.dx[2] == 3),
-    r"'x\[.\]': its bounds differ": lambda m: m.x[1].setub(4) or m.x[0].setub(None),
     "'bad': it is a second active Objective": add("bad", lambda m: pyo.Objective(expr=m.x[2])),
     "'bad': it is a Block indexed by time": add("bad", lambda m: pyo.Block(m.t)),
     "'bad': a Disjunct": disjunction,
@@ -317,8 +327,10 @@ REFUSALS = {
 def test_refusals_name_the_component(message):
     m = base((0, 1, 2))
     REFUSALS[message](m)
+    before = printed(m)
     with pytest.raises(ok.ProblemError, match=message):
         ok.from_pyomo(m)
+    assert printed(m) == before
 
 
 FUNCTIONS = "exp log log10 sqrt sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh"

@@ -140,6 +140,14 @@ def test_a_kink_or_a_jump_is_solved_as_written(method, build):
     assert list(s) == list(p.quantities)
 
 
+def test_a_control_does_not_rest_on_a_kink_that_it_should_cross(method):
+    """The control follows 4 t - 2, shrunk by 1/2 towards zero. The start has it never negative."""
+    p, x, u = moving(1, rate=lambda x, u: ca.cosh(ca.asinh(x)) * ca.fabs(u))
+    p.minimize(running=(u - 4 * p.time + 2) ** 2, terminal=ca.asinh(x))
+    s = ok.solve(p, method(), warm_start=ok.simulate(p, {"u": lambda t: max(4 * t - 2.5, 0)}))
+    assert s["u"]([0.1, 0.5, 0.9]) == pytest.approx([-1.1, 0, 1.1], abs=1e-3)
+
+
 def test_a_loose_slack_is_not_reported_as_spending(method):
     p, x, u = moving(2)
     p.budget("effort", ca.fabs(u), at_most=10)
