@@ -216,17 +216,16 @@ def _statics(candidate: Candidate) -> Array:
 
 
 def _order(instance: Instance) -> bytes:
-    """What tells one order from another: each symbolic mark's rank among the marks of the mesh.
+    """What tells one order from another: the symbolic marks' ranks, and the fixed time before each.
 
-    The marks around a narrow peak in time differ from one timeline to the next, so their number
-    counts too.
+    A count of the fixed times would not do, as those around a narrow peak in time differ from one
+    timeline to the next.
     """
     timeline = instance.model.timeline
-    places = timeline.place(timeline.marks.symbolic)
-    ranks = np.where(
-        places < 0, -1, np.where(places > 1, -2, np.searchsorted(timeline.points, places))
-    )
-    return np.append(ranks, len(timeline.points)).tobytes()
+    times = timeline.marks.times(timeline.statics, instance.parameters)[0]
+    fixed = np.sort(np.append(timeline.fixed_times, [-np.inf, instance.model.start]))
+    ranks = np.searchsorted(np.sort(times), times)
+    return np.append(ranks, fixed[np.searchsorted(fixed, times, "right") - 1]).tobytes()
 
 
 def _is_stretched(candidate: Candidate) -> bool:

@@ -31,6 +31,12 @@ def test_a_generated_problem_with_events_jumps_or_kinks_is_right(seed):
     assert result.verdict == "right", result
 
 
+@pytest.mark.parametrize("seed", [216, 358, 369, FIRST_EVENT_SEED + 456, FIRST_EVENT_SEED + 599])
+def test_no_result_rests_on_a_threshold_or_a_mark_that_it_should_pass(seed):
+    result = trial(seed, time_limit=600)
+    assert result.verdict == "right", result
+
+
 def test_the_slice_has_every_quick_family():
     families = {family.__name__ for family in IN_TURN}
     assert families - set(map(family_name, EVENT_SEEDS)) == {"settling"}
