@@ -76,6 +76,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--out", metavar="DIR", help="save the solution there as JSON, CSV and PNG")
 
     script = commands.add_parser("run", help="run a Pyomo script, with ocpkit in place of ipopt")
+    script.add_argument(
+        "--no-simulation", action="store_true", help="do not simulate discretised models"
+    )
     script.add_argument("script", metavar="script.py")
     script.add_argument("arguments", nargs=argparse.REMAINDER, help="the script's own")
 
@@ -104,7 +107,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
-    warnings.formatwarning = lambda message, *_, **__: f"ocpkit: warning: {message}\n"
+    if words[:1] != ["run"]:  # a script's warnings are its own
+        warnings.formatwarning = lambda message, *_, **__: f"ocpkit: warning: {message}\n"
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may not fit its encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -8,6 +8,7 @@ import traceback
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from pyomo.environ import SolverFactory
@@ -23,7 +24,7 @@ def run(options: Namespace) -> bool:
     script = Path(options.script)
     if not script.is_file():
         raise InputError(f"Cannot read {script}: no such file.")
-    with _as_main(script, options.arguments):
+    with _as_main(script, options.arguments, not options.no_simulation):
         try:
             runpy.run_path(options.script, run_name="__main__")
         except Exception as error:
@@ -36,13 +37,15 @@ def run(options: Namespace) -> bool:
 
 
 @contextmanager
-def _as_main(script: Path, arguments: list[str]) -> Iterator[None]:
+def _as_main(script: Path, arguments: list[str], simulate: bool) -> Iterator[None]:
     known = {name: SolverFactory.get_class(name) for name in _NAMES if name in SolverFactory}
     before = sys.argv, list(sys.path)
     sys.argv = [str(script), *arguments]
     sys.path.insert(0, str(script.resolve().parent))
     for name in known:
-        SolverFactory.register(name, SolverFactory.doc(name))(PyomoSolver)
+        SolverFactory.register(name, SolverFactory.doc(name))(
+            partial(PyomoSolver, simulate=simulate)
+        )
     try:
         yield
     finally:

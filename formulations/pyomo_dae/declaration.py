@@ -229,7 +229,7 @@ class Declaration:
         )
 
     def _at_ends(self, expression: ca.SX, source: Any) -> tuple[ca.SX, str]:
-        """An expression of single times in the problem's symbols, and the end that it belongs to."""
+        """An expression of single times in the problem's symbols, and the end it belongs to."""
         symbols = [s for s in ca.symvar(expression) if s.element_hash() not in self._parameters]
         places = [
             self._points[s.element_hash()] for s in symbols if s.element_hash() in self._points

@@ -46,7 +46,7 @@ def operation_of(node: Any, owner: Any = None) -> Operation:
         return found
     if isinstance(node, nodes.UnaryFunctionExpression):
         # Pyomo's functions have the same names in CasADi, but for one.
-        return getattr(ca, "fabs" if node.getname() == "abs" else node.getname())  # type: ignore[no-any-return]
+        return getattr(ca, "fabs" if node.getname() == "abs" else node.getname())
     if isinstance(node, nodes.InequalityExpression):
         return operator.lt if node.strict else operator.le
     if isinstance(node, nodes.RangedExpression):

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class Course:
-    """The `pieces` of a rule, in order. It `singles_out` times, if it compares its own with them."""
+    """The `pieces` of a rule, in order. It `singles_out` the times that it compares with."""
 
     pieces: list[Piece]
     singles_out: set[float] = field(default_factory=set)

@@ -11,15 +11,15 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 
-from ...support.arrays import GENERIC_RANGE
+from ...support.arrays import GENERIC_RANGE, Array
 from ...support.symbolic import stack
 
 if TYPE_CHECKING:
     from .symbols import Symbols
 
 NOTHING, VALUE, EQUAL, AT_MOST, BETWEEN = "nothing", "value", "==", "<=", "between"
-#: Two forms agree if they match to this relative tolerance at random values. It allows for rounding,
-#: and for data that were fitted by a polynomial.
+#: Two forms agree if they match to this relative tolerance at random values. It allows for
+#: rounding, and for data that were fitted by a polynomial.
 _SAME = 1e-6
 #: The values are of order 1, so a result below this is a zero with rounding in it.
 _ZERO = 1e-9
@@ -72,8 +72,9 @@ def agree(symbols: Symbols, pairs: Sequence[tuple[Form, Form]], time: float) -> 
         values[k] = symbols.parameters.get(symbol.element_hash(), values[k])
     table = ca.Function("sides", [free], [both])(values).full().reshape(-1, 2)
     blocks = iter(np.split(table, np.cumsum([len(one) for one, _ in alike])))
-    return [
-        len(one) == len(other)
-        and np.allclose(*np.sort(next(blocks), axis=0).T, _SAME, _ZERO, equal_nan=True)
-        for one, other in sides
-    ]
+    return [len(one) == len(other) and _match(next(blocks)) for one, other in sides]
+
+
+def _match(table: Array) -> bool:
+    general, actual = np.sort(table, axis=0).T
+    return bool(np.allclose(general, actual, _SAME, _ZERO, equal_nan=True))

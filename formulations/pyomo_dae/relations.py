@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from ...support.symbolic import stack
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,6 +11,7 @@ import casadi as ca
 import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
+from ...support.symbolic import stack
 from .clock import refusal
 from .following import Course, follow, joined
 from .forms import BETWEEN, EQUAL, NOTHING, VALUE, Form, agree
@@ -196,7 +195,7 @@ def _exception(symbols: Symbols, claim: _Claim, time: float) -> list[Relation]:
 
 
 def _with_whole_equations(symbols: Symbols, running: list[Relation]) -> list[Relation]:
-    """Join equations for one variable that take turns over the horizon, so each can determine it."""
+    """Join equations for one variable that take turns over the horizon into a single one."""
     clock, time = symbols.clock, symbols.problem.time
     rates = {s.now.element_hash() for s in symbols.series.values() if s.is_derivative}
 

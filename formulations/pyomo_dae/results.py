@@ -13,8 +13,9 @@ from ...support.errors import OcpkitWarning, ProblemError
 from .clock import Clock
 from .tracks import Track, track_in, track_of
 
-#: The model's own objective is reported if it misses the result's by more than the first share, which
-#: is the check's own limit. Whoever has discretised the model expects an error up to the second.
+#: The model's own objective is reported if it misses the result's by more than the first share,
+#: which is the check's own limit. Whoever has discretised the model expects an error up to the
+#: second.
 _STALE, _STALE_ON_A_MESH = 1e-4, 1e-2
 
 
@@ -80,8 +81,8 @@ def warn_of_trapezoids(result: Any, model: Any) -> None:
         own = pyo.value(objective, exception=False)
         if own is not None and abs(own - result.objective) > allowed:
             warnings.warn(
-                f"The model's '{objective.name}' now shows {own:.6g}, but the result's objective is "
-                f"{result.objective:.6g}. Pyomo sums an Integral by trapezoids over the "
+                f"The model's '{objective.name}' now shows {own:.6g}, but the result's objective "
+                f"is {result.objective:.6g}. Pyomo sums an Integral by trapezoids over the "
                 f"{len(clock.points)} points of the time set.",
                 OcpkitWarning,
                 stacklevel=4,
@@ -89,7 +90,7 @@ def warn_of_trapezoids(result: Any, model: Any) -> None:
 
 
 def _variables(model: Any, clock: Clock) -> tuple[list[Track], list[Any]]:
-    tracks, statics = {}, []
+    tracks, statics = dict[Any, Track](), []
     for component in model.component_objects((pyo.Var, DerivativeVar), descend_into=True):
         if component.is_reference():
             continue

@@ -48,7 +48,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class _Fit:
-    """The Chebyshev `coefficients` of each number, in columns, and a `time` that has the outline."""
+    """A column of Chebyshev `coefficients` for each number, and a `time` with that outline."""
 
     start: float
     end: float
@@ -90,7 +90,7 @@ class Sampler:
         if not 0 < len(fits) <= MOST_PIECES:
             raise self._irregular()
         edges = [clock.start, *(fit.start for fit in fits[1:]), clock.end]
-        return [Piece(*edges[k : k + 2], self._form(fit)) for k, fit in enumerate(fits)]
+        return [Piece(edges[k], edges[k + 1], self._form(fit)) for k, fit in enumerate(fits)]
 
     def _given(self, time: float) -> Form:
         try:

@@ -64,7 +64,7 @@ def warn_if_stale(model: Any, results: Any) -> None:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """The user asked for the NLP, so trouble with the continuous problem is no concern of theirs."""
+    """The user asked for the NLP, and need not hear of trouble with the continuous problem."""
     with warnings.catch_warnings(action="ignore", category=OcpkitWarning), suppress(OcpkitError):
         yield
 
@@ -100,7 +100,7 @@ class Reading:
             yield self._variables(solution)
 
     def mesh_error(self, x: Array) -> float | None:
-        """How far a simulation of the controls in `x` leaves its states, as a share of their size."""
+        """How far a simulation of the controls in `x` leaves its states, relative to their size."""
         if self._problem is None or (simulation := self._simulated(x)) is None:
             return None
         times, errors = np.array(list(self._sets[0]), dtype=float), {}

@@ -112,7 +112,7 @@ class ModelNLP:
         self._forms: list[_Form | _External] = [_Form(*pair) for pair in terms.groups.items()]
         self._forms += map(_External, terms.calls)
         self._find_patterns()
-        self._last: dict[int, tuple[Array, Array]] = {}
+        self._last: dict[int, tuple[Array, Any]] = {}
 
     def _read_constraints(self, model: Any, terms: Terms) -> Index:
         """Give the rows of `terms` that are constraints of the NLP."""
@@ -177,7 +177,7 @@ class ModelNLP:
                 parts = np.append(self._linear * x[self._linear_columns], parts)
                 found = self._constants + np.bincount(rows, parts, len(self._constants))
             self._last[order] = x.copy(), found
-        return self._last[order][1]
+        return np.asarray(self._last[order][1], dtype=float)
 
     def objective(self, x: Array) -> float:
         return self.sign * float(self._all_rows(0, x)[0])

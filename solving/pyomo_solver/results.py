@@ -104,5 +104,5 @@ def exported(model: Any, name: str, components: list[Any], default: float = 0.0)
 
 def first_iterate(model: Any, nlp: ModelNLP) -> Iterate:
     """The model's values, and the multipliers that it offers for a warm start."""
-    bounds = sum(exported(model, f"ipopt_{name}_in", nlp.variables) for name in ("zL", "zU"))
+    bounds = np.add(*(exported(model, f"ipopt_{name}_in", nlp.variables) for name in ("zL", "zU")))
     return Iterate(nlp.start, -nlp.sign * exported(model, "dual", nlp.rows), -nlp.sign * bounds)

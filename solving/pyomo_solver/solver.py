@@ -47,8 +47,11 @@ _POOR_START = (
 class PyomoSolver(OptSolver):  # type: ignore[misc]
     """Solves a Pyomo model with IPOPT, and needs no executable. docs/pyomo.md describes it."""
 
-    def __init__(self, options: Mapping[str, Any] | None = None, **of_executable: Any) -> None:
+    def __init__(
+        self, options: Mapping[str, Any] | None = None, simulate: bool = True, **of_executable: Any
+    ) -> None:
         super().__init__(type="ocpkit", options=dict(options or {}))
+        self._simulate = simulate
         self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
 
     def available(self, exception_flag: bool = True) -> bool:
@@ -90,7 +93,7 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
         if next(model.component_objects(DerivativeVar, active=True), None) is not None:
             results = continuous.solved(model, chosen, timelimit, tee)
         else:
-            results = _as_nlp(model, _Ipopt(chosen, tee, logfile, end), simulate)
+            results = _as_nlp(model, _Ipopt(chosen, tee, logfile, end), simulate and self._simulate)
         results.solver.time = time.monotonic() - started
         if load_solutions:
             model.solutions.load_from(results) if hasattr(model, "solutions") else _load(results)

@@ -116,12 +116,13 @@ class Terms:
     def _add(self, node: Any, factor: float, row: int) -> None:
         """Add `factor` times `node` to a row, term by term."""
         if factor == 0:
-            return None
+            return
         if (value := constant(node)) is not None:
             self.constants[row] += factor * value
-            return None
+            return
         if not node.is_expression_type():
-            return self._add_linear(row, self.column(node), factor)
+            self._add_linear(row, self.column(node), factor)
+            return
         kind, arguments = _kind(node.__class__), node.args
         if kind == "sum" or node.is_named_expression_type():
             for term in arguments:

@@ -130,7 +130,7 @@ class Variations:
             if any(np.any(part) for part in parts):
                 yield variation
 
-    def bump(self, description: str, shape: Array, most: float = 1.0, **flags: bool) -> Variation:
+    def bump(self, description: str, shape: Array, most: float = 1.0, **flags: Any) -> Variation:
         """Move the controls by `shape` times their size, or times their room if that is less."""
         room = np.where(shape > 0, self._above, self._below)
         if flags.get("two_sided"):
@@ -181,7 +181,7 @@ class Variations:
             lower[0] = max(lower[0], values[0] - 2 * _MOST_SHORTENING * scale[0])
         return values, lower, upper, np.minimum(scale, upper - lower)
 
-    def _moving(self, description: str, change: Array, **flags: bool) -> Variation:
+    def _moving(self, description: str, change: Array, **flags: Any) -> Variation:
         statics, start = np.split(change, [len(self.policy.statics)])
         return Variation(description, start=start, statics=statics, **flags)
 

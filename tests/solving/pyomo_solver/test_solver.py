@@ -242,7 +242,7 @@ def test_a_script_runs_unedited(tmp_path, capsys):
     (tmp_path / "beside.py").write_text("TARGET = 3")
     assert main(["run", str(script), "--by", "2"]) == 0
     assert capsys.readouterr().out == "1.5\n"
-    assert main(["run", str(script), "--by", "0"]) == 1
+    assert main(["run", "--no-simulation", str(script), "--by", "0"]) == 1
     assert "line 10" in capsys.readouterr().err
     assert pyo.SolverFactory.get_class("ipopt") is before
     assert main(["run", str(tmp_path / "none.py")]) == 2
