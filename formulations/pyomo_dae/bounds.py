@@ -110,15 +110,15 @@ def series_bounds(
     clock, track, elements = symbols.clock, series.track, symbols.elements(series.track)
     if track is None:
         return (ca.SX(-math.inf), ca.SX(math.inf)), [], []
-    own = {time: static_bounds(symbols, element) for time, element in elements.items()}
-    course, inner = _declared(symbols, track, own), clock.inside(set(clock.points))
+    own = {t: static_bounds(symbols, elements[t]) for t in clock.checked if t in elements}
+    course, inner = _declared(symbols, track, own), clock.inside(set(clock.checked))
     constant, running, once = [], [], []
     for side in (0, 1):
         spans = [(p.start, p.end, p.form.parts[2 * side]) for p in course.pieces]
         if all(ca.is_equal(bound, spans[0][2], BOUND_DEPTH) for *_, bound in spans):
             spans = [(clock.start, clock.end, spans[0][2])]
         different = _exceptions(symbols, course, own, side)
-        if _is_shared(different, inner if clock.discretised else clock.points) and inner:
+        if _is_shared(different, inner if clock.discretised else clock.checked) and inner:
             if not clock.discretised:
                 raise refusal(
                     track,

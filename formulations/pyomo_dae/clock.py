@@ -74,6 +74,8 @@ class Clock:
         self.set = sets[0]
         self.points = sorted(self.set)
         self.start, self.end = self.points[0], self.points[-1]
+        #: The points at which the model is compared with its rules.
+        self.checked = self.points
         self.discretised = bool(self.set.get_discretization_info())
         #: The times at which data given by a rule jump.
         self.jumps: set[float] = set()

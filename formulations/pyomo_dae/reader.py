@@ -25,6 +25,8 @@ _READ = {
     pyo.RangeSet, pyo.SetOf, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction,
     ContinuousSet, DerivativeVar, Integral,
 }  # fmt: skip
+#: A glance looks at about this many points, which shows any change over a good part of the horizon.
+_GLANCES = 8
 
 
 def from_pyomo(model: Any, controls: Iterable[Any] | None = None) -> Problem:
@@ -74,7 +76,20 @@ def from_pyomo(model: Any, controls: Iterable[Any] | None = None) -> Problem:
     >>> round(ok.solve(ok.from_pyomo(m)).objective, 4)
     0.7616
     """
+    return _problem(model, Clock(model), controls)
+
+
+def glance_at(model: Any) -> Problem:
+    """A quick reading, which compares the model with its rules at a few points only.
+
+    It serves to simulate a discretised model, whose own constraints have the last word.
+    """
     clock = Clock(model)
+    clock.checked = [*clock.points[: -1 : max(len(clock.points) // _GLANCES, 1)], clock.end]
+    return _problem(model, clock, None)
+
+
+def _problem(model: Any, clock: Clock, controls: Iterable[Any] | None) -> Problem:
     _refuse_unreadable(model)
     name = model.name if model.name != "unknown" else "model"
     problem = Problem(name.strip("'"), (clock.start, clock.end))

@@ -153,7 +153,8 @@ def _over_time(symbols: Symbols, track: Track, claims: dict[float, list[_Claim]]
 
     sampled = Course(Sampler(symbols, track, rule).pieces()) if track.inside else None
     course = sampled or follow(symbols, track, rule)
-    for time, element in active.items():
+    for time in filter(active.__contains__, clock.checked):
+        element = active[time]
         claim = _Claim(course, rule, element, symbols.form(element.expr, element))
         claims.setdefault(time, []).append(claim)
     for time in clock.inside(set(clock.points) - set(active)):

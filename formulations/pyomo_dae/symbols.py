@@ -257,7 +257,7 @@ class Symbols:
             return given(component.parent_block(), *index[:place], time, *index[place:])
 
         integrand = follow(self, node, rule).value(self, node)
-        for time in self.clock.inside(set(self.clock.points)):
+        for time in self.clock.inside(set(self.clock.checked)):
             pair = Form.of(integrand), self.form(rule(time), node)
             if time not in self.clock.jumps and not agree(self, [pair], time)[0]:
                 raise refusal(

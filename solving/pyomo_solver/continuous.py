@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 #: A mesh is reported if a simulation leaves its states by this share of their size. Less than that
 #: does not show in a plot.
 _FAR_OFF = 1e-2
-#: Reading takes about a millisecond for each constraint, so a larger model is not simulated.
+#: A model with more constraints is not simulated, as that could take much longer than its solve.
 _MOST_CONSTRAINTS = 10_000
 #: The search for a start in continuous time may take this many seconds.
 _SEARCH_SECONDS = 30
@@ -79,10 +79,10 @@ class Reading:
     @cached_property
     def _problem(self) -> Problem | None:
         if len(self._sets) == 1 and self._nlp.m <= _MOST_CONSTRAINTS:
-            from ...formulations.pyomo_dae.reader import from_pyomo
+            from ...formulations.pyomo_dae.reader import glance_at
 
             with _quietly():
-                return from_pyomo(self._model)
+                return glance_at(self._model)
         return None
 
     def starts(self, end: float) -> Iterator[Array]:
