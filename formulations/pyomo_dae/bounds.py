@@ -91,7 +91,7 @@ def _exceptions(
     found = {}
     for time, bounds in own.items():
         general = [form.parts[2 * side] for form in course.beside(time)]
-        if any(ca.is_equal(bounds[side], bound, BOUND_DEPTH) for bound in general):
+        if any(_is_same(bounds[side], bound) for bound in general):
             continue
         pairs = [(Form.of(bound), Form.of(bounds[side])) for bound in general]
         if not any(agree(symbols, pairs, time)):
@@ -111,27 +111,10 @@ def series_bounds(
     if track is None:
         return (ca.SX(-math.inf), ca.SX(math.inf)), [], []
     own = {t: static_bounds(symbols, elements[t]) for t in clock.checked if t in elements}
-    course, inner = _declared(symbols, track, own), clock.inside(set(clock.checked))
+    course = _declared(symbols, track, own)
     constant, running, once = [], [], []
     for side in (0, 1):
-        spans = [(p.start, p.end, p.form.parts[2 * side]) for p in course.pieces]
-        if all(ca.is_equal(bound, spans[0][2], BOUND_DEPTH) for *_, bound in spans):
-            spans = [(clock.start, clock.end, spans[0][2])]
-        different = _exceptions(symbols, course, own, side)
-        if _is_shared(different, inner if clock.discretised else clock.checked) and inner:
-            if not clock.discretised:
-                raise refusal(
-                    track,
-                    "a bound was set on every point of the time set, but Pyomo does not give it to "
-                    "a new point. Declare it in the Var's bounds=",
-                )
-            spans = [(clock.start, clock.end, different[inner[0]])]
-            different = {t: own[t][side] for t in (clock.start, clock.end) if t in own}
-            different = {
-                t: b for t, b in different.items() if not ca.is_equal(b, spans[0][2], BOUND_DEPTH)
-            }
-        elif clock.discretised and (times := clock.inside(set(different))):
-            _refuse_if_looser(side, course, {t: different[t] for t in times}, elements)
+        spans, different = _one_side(symbols, track, course, own, side)
         plain = len(spans) == 1 and _is_constant(symbols, spans[0][2])
         constant.append(spans[0][2] if plain else ca.SX(_NONE[side]))
         for start, end, bound in [] if plain else spans:
@@ -149,18 +132,39 @@ def series_bounds(
 
 
 def _is_shared(bounds: dict[float, ca.SX], times: list[float]) -> bool:
-    return all(t in bounds and ca.is_equal(bounds[t], bounds[times[0]], BOUND_DEPTH) for t in times)
+    return all(t in bounds and _is_same(bounds[t], bounds[times[0]]) for t in times)
 
 
-def _refuse_if_looser(
-    side: int, course: Course, own: dict[float, ca.SX], elements: dict[float, Any]
-) -> None:
-    """The declared bound cannot hold at all times if some of a mesh's points are free of it."""
-    for time, bound in own.items():
+def _one_side(
+    symbols: Symbols, track: Track, course: Course, own: dict[float, Bounds], side: int
+) -> tuple[list[tuple[float, float, ca.SX]], dict[float, ca.SX]]:
+    """The lower or the upper bound in each span of time, and at each point that has another."""
+    clock, different = symbols.clock, _exceptions(symbols, course, own, side)
+    inner = clock.inside(set(clock.checked))
+    if inner and _is_shared(different, inner if clock.discretised else clock.checked):
+        if not clock.discretised:
+            raise refusal(
+                track,
+                "a bound was set on every point of the time set, but Pyomo does not give it to a "
+                "new point. Declare it in the Var's bounds=",
+            )
+        shared = different[inner[0]]
+        others = {t: b[side] for t, b in own.items() if not _is_same(b[side], shared)}
+        return [(clock.start, clock.end, shared)], others
+    # The declared bound cannot hold at all times if some of a mesh's points are free of it.
+    for time in clock.inside(set(different)) if clock.discretised else ():
         general = course.beside(time)[0].parts[2 * side]
-        excess = (bound - general) * (1 if side else -1)
+        excess = (different[time] - general) * (1 if side else -1)
         if not (_is_none(general) or (excess.is_constant() and float(excess) < 0)):
-            raise refusal(elements[time], "its bounds differ from those at other times")
+            raise refusal(track.existing(time), "its bounds differ from those at other times")
+    spans = [(piece.start, piece.end, piece.form.parts[2 * side]) for piece in course.pieces]
+    if all(_is_same(bound, spans[0][2]) for *_, bound in spans):
+        spans = [(clock.start, clock.end, spans[0][2])]
+    return spans, different
+
+
+def _is_same(bound: ca.SX, other: ca.SX) -> bool:
+    return bool(ca.is_equal(bound, other, BOUND_DEPTH))
 
 
 def _fixed(series: Series, elements: dict[float, Any]) -> list[Relation]:

@@ -142,7 +142,7 @@ def _of_the_scheme(model: Any, symbols: Symbols) -> Iterator[Any]:
 def _over_time(symbols: Symbols, track: Track, claims: dict[float, list[_Claim]]) -> list[Relation]:
     clock, component, elements = symbols.clock, track.component, symbols.elements(track)
     active = {time: element for time, element in elements.items() if _is_active(element)}
-    if elements and not active and (clock.discretised or len(elements) == len(clock.points)):
+    if clock.discretised and elements and not active:
         return []
 
     def rule(time: Any) -> Any:

@@ -111,6 +111,12 @@ def expression_by_cases(m, drifts, costs):
     costs.append(lambda t: m.price[t])
 
 
+def deactivated_at_both_ends(m, drifts, costs):
+    m.slow = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] <= 0.6)
+    m.slow[0].deactivate()
+    m.slow[2].deactivate()
+
+
 def inner_condition(m, drifts, costs):
     m.x[0.5].setub(0.05)
 
@@ -119,6 +125,7 @@ IDIOMS = [
     bound_at_both_ends, control_fixed_at_the_start, default_of_a_param, default_beside_a_rule,
     reference, limit_for_a_while, equations_by_turns, time_to_math, time_to_numpy, steps_by_int,
     bounds_by_time, block_over_time, expression_by_cases, inner_condition,
+    deactivated_at_both_ends,
 ]  # fmt: skip
 
 
