@@ -12,7 +12,13 @@ import ocpkit as ok
 RESULTS = ("BudgetUse", "HorizonCheck", "NLP", "Simulation", "Solution", "StudyResult", "WarmStart")
 #: Of a class, the methods that the manual shows. The others serve ocpkit itself.
 METHODS = {
-    "Problem": [name for name in vars(ok.Problem) if name[0] != "_" and name != "model"],
+    "Problem": [
+        name
+        for base in ok.Problem.__mro__
+        if base.__name__ in ("Problem", "Events")
+        for name in vars(base)
+        if name[0] != "_" and name != "model"
+    ],
     "Simulation": ["table", "to_csv", "plot", "load_into", "costate"],
     "Solution": ["hamiltonian", "pontryagin_residual", "switching_function", "save"],
     "NLP": ["solution", "to_casadi", "to_cyipopt", "write_nl"],

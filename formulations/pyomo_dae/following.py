@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 
 from .clock import GENERAL_SHARE, NeedsNumber, refusal
 from .forms import VALUE, Form, agree
 from .sampling import MOST_PIECES, Piece, Sampler
-
-if TYPE_CHECKING:
-    from .symbols import Symbols
+from .translator import Translator
 
 
 @dataclass
@@ -28,7 +26,7 @@ class Course:
         """The form at `time`, or the two that meet there."""
         return [piece.form for piece in self.pieces if piece.start <= time <= piece.end]
 
-    def value(self, symbols: Symbols, owner: Any) -> ca.SX:
+    def value(self, symbols: Translator, owner: Any) -> ca.SX:
         """The pieces as one expression. The times at which it may jump are noted in the clock."""
         if any(piece.form.kind != VALUE for piece in self.pieces):
             raise refusal(owner, "its rule does not give a value at every time")
@@ -46,7 +44,7 @@ def joined(time: ca.SX, starts: list[float], values: list[ca.SX]) -> ca.SX:
     return early if ca.is_equal(early, late) else ca.if_else(time < starts[k], early, late)
 
 
-def follow(symbols: Symbols, owner: Any, rule: Callable[[Any], Any]) -> Course:
+def follow(symbols: Translator, owner: Any, rule: Callable[[Any], Any]) -> Course:
     """The course of `rule`, which takes a time. `owner` is the component to name in a refusal."""
     sampler = Sampler(symbols, owner, rule)
     course = symbolic_course(symbols, owner, rule)
@@ -59,7 +57,7 @@ def follow(symbols: Symbols, owner: Any, rule: Callable[[Any], Any]) -> Course:
     return Course(sampler.pieces())
 
 
-def symbolic_course(symbols: Symbols, owner: Any, rule: Callable[[Any], Any]) -> Course | None:
+def symbolic_course(symbols: Translator, owner: Any, rule: Callable[[Any], Any]) -> Course | None:
     """What the rule gives for a symbolic time; None if it needs a plain number."""
     clock, course = symbols.clock, Course([])
     spans = [(clock.start, clock.end)]

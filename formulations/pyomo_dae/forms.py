@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,9 +13,7 @@ from pyomo.core import expr as nodes
 
 from ...support.arrays import GENERIC_RANGE, Array
 from ...support.symbolic import stack
-
-if TYPE_CHECKING:
-    from .symbols import Symbols
+from .translator import Translator
 
 NOTHING, VALUE, EQUAL, AT_MOST, BETWEEN = "nothing", "value", "==", "<=", "between"
 #: Two forms agree if they match to this relative tolerance at random values. It allows for
@@ -59,7 +57,7 @@ class Form:
         return [parts[0] - parts[1]] if self.kind == AT_MOST else list(parts)
 
 
-def agree(symbols: Symbols, pairs: Sequence[tuple[Form, Form]], time: float) -> list[bool]:
+def agree(symbols: Translator, pairs: Sequence[tuple[Form, Form]], time: float) -> list[bool]:
     """Whether each general form gives, at `time`, the form beside it."""
     sides = [(general.residuals(), actual.residuals()) for general, actual in pairs]
     alike = [(one, other) for one, other in sides if len(one) == len(other)]

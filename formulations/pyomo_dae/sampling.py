@@ -10,7 +10,7 @@ import math
 from bisect import bisect_left, insort
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -21,9 +21,7 @@ from .clock import GENERAL_SHARE, refusal
 from .expressions import fold, operation_of
 from .forms import Form
 from .tracks import track_of
-
-if TYPE_CHECKING:
-    from .symbols import Symbols
+from .translator import Translator
 
 #: A rule is first sampled at this many equally spaced times. A narrower pulse may be missed.
 _GRID = 500
@@ -59,7 +57,7 @@ class _Fit:
 class Sampler:
     """Calls one rule at new points of the time set."""
 
-    def __init__(self, symbols: Symbols, owner: Any, rule: Callable[[Any], Any]) -> None:
+    def __init__(self, symbols: Translator, owner: Any, rule: Callable[[Any], Any]) -> None:
         self._symbols, self._clock, self._owner, self._rule = symbols, symbols.clock, owner, rule
         self._samples: dict[float, tuple[Any, list[float]]] = {}
         self._times: list[float] = []
