@@ -22,6 +22,8 @@ _ALLOWED = {
 }  # fmt: skip
 #: A constraint without variables may miss its limit by this much, as in Pyomo's own writers.
 _TRIVIAL = 1e-8
+#: These Suffixes change the problem, and only the reading in continuous time follows them.
+_IN_CONTINUOUS_TIME = ("hold", "every", "limits", "over_baseline")
 
 
 class _Form:
@@ -95,6 +97,9 @@ class ModelNLP:
     def __init__(self, model: Any) -> None:
         for ctype in model.collect_ctypes(active=True, descend_into=True) - _ALLOWED:
             _refuse(model, ctype)
+        for suffix in model.component_objects(pyo.Suffix, active=True):
+            if suffix.local_name in _IN_CONTINUOUS_TIME and len(suffix):
+                raise refusal(suffix, "it has no effect on a discretised model. Use from_pyomo")
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1:
             reason = f"it is a second active Objective, beside '{objectives[0].name}'"

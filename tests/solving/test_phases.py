@@ -136,6 +136,7 @@ def test_an_event_passes_a_narrow_peak_that_does_not_concern_it(method):
     assert ok.solve(p, method()).events["event"] == pytest.approx(0.3, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Control .w. chatters")  # its mesh is much finer than it needs
 def test_an_event_passes_the_switches_of_another_control(method):
     """The event is best on the first hold's boundary. The switches of w are no concern of it."""
     p = ok.Problem("held", horizon=1)

@@ -191,6 +191,14 @@ def test_a_coarse_mesh_is_reported_and_its_error_is_of_first_order(scheme):
     assert coarse / fine == pytest.approx(2, rel=0.15)
 
 
+def test_a_hold_is_not_dropped_from_a_discretised_model():
+    m = regulator(4)
+    m.hold = pyo.Suffix()
+    m.hold[m.u] = 1
+    with pytest.raises(ok.ProblemError, match="'hold': it has no effect"):
+        solve(m)
+
+
 def test_a_simulation_supplies_a_start():
     """At Pyomo's first values of zero, the logarithm is not defined."""
     m = pyo.ConcreteModel()
