@@ -13,19 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-SOURCES = (
-    "api",
-    "cli",
-    "data",
-    "formulations",
-    "simulation",
-    "solving",
-    "studies",
-    "support",
-    "transcriptions",
-    "uncertainty",
-    "warmstarts",
-)
+SOURCES = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
 
 
 def python(*arguments: str) -> int:

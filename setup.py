@@ -27,6 +27,6 @@ def library(folder: str) -> Extension:
 
 
 setup(
-    ext_modules=[library("support/native"), library("solving/backends/kkt")],
+    ext_modules=[library("support/native"), library("solvers/kkt")],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

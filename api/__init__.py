@@ -41,14 +41,14 @@ _HOMES = {
     "solving.solve": ("solve",),
     "warmstarts.cross_entropy.search": ("cross_entropy",),
     "warmstarts.random_start": ("random_start",),
-    "warmstarts.readers.reader": ("read_warm_start",),
+    "readers.reader": ("read_warm_start",),
     "warmstarts.result": ("WarmStart",),
     "warmstarts.sweep.iteration": ("sweep",),
     "formulations.scenarios.risk": ("CVaR",),
     "simulation.result": ("Scenario",),
-    "uncertainty.declare": ("scenarios",),
-    "uncertainty.evaluation": ("Evaluation", "evaluate"),
-    "uncertainty.worth": ("Worth", "worth"),
+    "analysis.declare": ("scenarios",),
+    "analysis.evaluation": ("Evaluation", "evaluate"),
+    "analysis.worth": ("Worth", "worth"),
     "studies.horizons": ("HorizonCheck", "compare_horizons"),
     "studies.runner": ("StudyResult", "study"),
 }
@@ -57,12 +57,18 @@ __all__ = sorted([*_HOME, *_MODULES])
 
 if TYPE_CHECKING:
     from . import extend as extend
+    from .analysis.declare import scenarios as scenarios
+    from .analysis.evaluation import Evaluation as Evaluation
+    from .analysis.evaluation import evaluate as evaluate
+    from .analysis.worth import Worth as Worth
+    from .analysis.worth import worth as worth
     from .formulations import catalogue as catalogue
     from .formulations import suite as suite
     from .formulations.declarations import Free as Free
     from .formulations.problem import Problem as Problem
     from .formulations.pyomo_dae.reader import from_pyomo as from_pyomo
     from .formulations.scenarios.risk import CVaR as CVaR
+    from .readers.reader import read_warm_start as read_warm_start
     from .simulation.budgets import BudgetUse as BudgetUse
     from .simulation.result import Scenario as Scenario
     from .simulation.simulate import Simulation as Simulation
@@ -85,15 +91,9 @@ if TYPE_CHECKING:
     from .support.errors import SimulationError as SimulationError
     from .transcriptions.collocation.lgr import LGR as LGR
     from .transcriptions.shooting.multiple_shooting import MultipleShooting as MultipleShooting
-    from .uncertainty.declare import scenarios as scenarios
-    from .uncertainty.evaluation import Evaluation as Evaluation
-    from .uncertainty.evaluation import evaluate as evaluate
-    from .uncertainty.worth import Worth as Worth
-    from .uncertainty.worth import worth as worth
     from .warmstarts.cross_entropy import ce as ce
     from .warmstarts.cross_entropy.search import cross_entropy as cross_entropy
     from .warmstarts.random_start import random_start as random_start
-    from .warmstarts.readers.reader import read_warm_start as read_warm_start
     from .warmstarts.result import WarmStart as WarmStart
     from .warmstarts.sweep.iteration import sweep as sweep
 else:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyomo.environ import SolverFactory
 
-from .solving.pyomo_solver.solver import PyomoSolver
+from .pyomo_solver.solver import PyomoSolver
 
 __all__ = ["PyomoSolver"]
 

@@ -15,7 +15,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo import dae
 
-from ocpkit.solving.pyomo_solver.nlp import ModelNLP
+from ocpkit.pyomo_solver.nlp import ModelNLP
 
 PATCHES, POINTS = 10, 3
 #: Each patch has two states, their derivatives and a control at each point.

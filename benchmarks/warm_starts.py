@@ -19,7 +19,7 @@ def rollouts(name: str, samples: int, steps: int) -> tuple[Kernel, Kernel, Batch
     instance = Instance(ok.catalogue.load(name))
     guesses, pieces = InitialGuesses(instance), 20
     shape = (pieces, 2, instance.model.u.numel(), samples)
-    controls = guesses.controls()[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, shape)
+    controls = guesses.constants[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, shape)
     constants = np.append(instance.parameters, np.ones(3 * limited(instance.model)[0].numel()))
     batch = Batch(
         np.linspace(0, 1, pieces + 1),

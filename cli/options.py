@@ -6,12 +6,12 @@ import re
 from argparse import Namespace
 from typing import Any
 
+from ..analysis.plain import with_scenarios
 from ..formulations.problem import Problem
 from ..formulations.sources import open_problem
 from ..support.errors import ProblemError
 from ..transcriptions.method import Method
 from ..transcriptions.registry import make_method
-from ..uncertainty.plain import with_scenarios
 
 
 def _value(text: str) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
-from ..solving.backends.solver import why_no_cyipopt
+from ..solvers.solver import why_no_cyipopt
 from ..studies.outputs import Outputs
 from ..studies.page import Page
 from ..studies.papers import campos, gromov, sani_kroese, stachowiak, uncertain_prep

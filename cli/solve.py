@@ -14,7 +14,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ..formulations.problem import Problem
-from ..solving.backends.run import stdout_diverted
+from ..solvers.run import stdout_diverted
 from ..solving.solution import Interrupted, Solution
 from ..solving.solve import solve
 from ..solving.summary import brief

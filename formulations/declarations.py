@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
@@ -266,8 +265,6 @@ class Declaration:
     peaks: dict[str, ca.SX]
     #: Pairs of times that keep their order. Only a restatement of a problem has any.
     ordered: list[tuple[ca.SX, ca.SX]]
-    #: In a restatement: the expressions that stand in for some of the user's controls, by name.
-    stand_ins: dict[str, ca.SX]
     #: The states that only add up a running objective.
     running_totals: set[str]
     scenarios: Scenarios | None = None
@@ -276,11 +273,11 @@ class Declaration:
 
     def copied(self: D) -> D:
         """A copy with the same symbols, to which more can be declared."""
-        result = copy.copy(self)
+        result = object.__new__(type(self))
         containers = {
             k: v.copy() for k, v in vars(self).items() if isinstance(v, dict | set | list)
         }
-        vars(result).update(containers, _model=None, alike=False)
+        vars(result).update(vars(self) | containers, _model=None, alike=False)
         return result
 
     def of_kind(self, kind: str) -> list[Quantity]:

@@ -81,7 +81,6 @@ class Instance:
         other = object.__new__(Instance)
         other._set(self.model, parameters)
         other.guessed, other.guessed_start = self.guessed, self.guessed_start
-        other.written = self.written
         return other
 
     def restated(self, problem: Problem, more: Array | None = None) -> Instance:
@@ -100,7 +99,6 @@ class Instance:
         other.guessed_start = np.append(
             self.guessed_start, other.guessed_start[len(self.guessed_start) :]
         )
-        other.written = self.written or self
         return other
 
     def arranged(self, statics: Array, separate: bool = True) -> Instance:
@@ -113,7 +111,7 @@ class Instance:
         model, statics = self._model_at(statics, separate)
         other._set(model, self.parameters)
         other.guessed = np.where(model.timeline.marks.timing, statics, self.guessed)
-        other.guessed_start, other.written = self.guessed_start, self.written
+        other.guessed_start = self.guessed_start
         return other
 
     def _model_at(self, statics: Array, separate: bool) -> tuple[Model, Array]:
@@ -147,8 +145,6 @@ class Instance:
 
     def _set(self, model: Model, parameters: Array) -> None:
         self.model, self.parameters = model, parameters
-        #: If this is a restatement: the instance of the problem as the user wrote it.
-        self.written: Instance | None = None
         #: A guess of each static variable and of each initial state, or NaN.
         self.guessed: Array = model.values["variable"]
         self.guessed_start: Array = model.values["state"]

@@ -10,13 +10,14 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from ..support.arrays import HAIR, MERGE_GAP, Array, Index, merge_points
+from ..support.cancellation import check_cancelled
 from ..support.errors import ProblemError
 from ..support.symbolic import stack
 from .analysis.dae_index import eliminate, newton, refuse_high_index
@@ -140,6 +141,7 @@ class Model:
         key = (factory, *arguments)
         memo = self._family.memo if getattr(factory, "timeless", False) else self._memo
         if key not in memo:
+            check_cancelled()
             memo[key] = factory(self, *arguments)
         result: T = memo[key]
         return result
@@ -233,25 +235,35 @@ class Model:
 
         Those follow one another in the order of their declaration.
         """
-        self.jumped, self.jump_points = ca.SX(self.x), np.zeros(0)
-        earlier: dict[str, Array] = {}
-        for jump in self.declared.jumps:
-            points, after = self.timeline.jumps(jump.times), self.flat([jump.after])
-            if ca.depends_on(after, stack([self.u, self.z])):
-                raise ProblemError(
-                    f"The jump of '{jump.names[0]}' uses an algebraic state that is implicit or "
-                    "depends on a control. State it in terms of the differential states."
-                )
-            own = [self.names["state"].index(name) for name in jump.names]
-            for point in (
-                np.split(points, len(points)) if len(set(points)) < len(points) else [points]
-            ):
-                now = ca.logic_any((self.tau > point - MERGE_GAP) * (self.tau < point + MERGE_GAP))
-                again = any(np.isin(point, earlier.get(name, [])).any() for name in jump.names)
-                values = ca.substitute(after, self.x[own], self.jumped[own]) if again else after
-                self.jumped[own] = ca.if_else(now, values, self.jumped[own])
-                earlier |= {name: np.append(earlier.get(name, []), point) for name in jump.names}
-            self.jump_points = np.union1d(self.jump_points, points)
+        jumps, jumped = self.declared.jumps, ca.vertsplit(self.x)
+        if not jumps:
+            self.jumped, self.jump_points = ca.SX(self.x), np.zeros(0)
+            return
+        # All jumps are placed and flattened at once, as there may be thousands.
+        places = self.timeline.jumps(stack(jump.times for jump in jumps))
+        afters, others = self.flat(jump.after for jump in jumps), stack([self.u, self.z])
+        ends = np.cumsum([0, *(len(jump.names) for jump in jumps)]).tolist()
+        if ca.depends_on(afters, others):
+            name = next(j.names[0] for j in jumps if ca.depends_on(self.flat([j.after]), others))
+            raise ProblemError(
+                f"The jump of '{name}' uses an algebraic state that is implicit or "
+                "depends on a control. State it in terms of the differential states."
+            )
+        hits = ca.vertsplit((self.tau > places - MERGE_GAP) * (self.tau < places + MERGE_GAP))
+        index = {name: k for k, name in enumerate(self.names["state"])}
+        earlier, first = set[tuple[int, float]](), 0
+        for jump, after in zip(jumps, ca.vertsplit(afters, ends), strict=True):
+            own, times = [index[n] for n in jump.names], range(first, first + jump.times.numel())
+            repeats, first = len(set(places[times])) < len(times), times.stop
+            for group in [[k] for k in times] if repeats else [times]:
+                now = reduce(ca.logic_or, (hits[k] for k in group))
+                moments, values = {(j, places[k]) for j in own for k in group}, after
+                if not earlier.isdisjoint(moments):
+                    values = ca.substitute(after, self.x[own], stack(jumped[j] for j in own))
+                for j, value in zip(own, ca.vertsplit(values), strict=True):
+                    jumped[j] = ca.if_else(now, value, jumped[j])
+                earlier |= moments
+        self.jumped, self.jump_points = stack(jumped), np.unique(places)
 
     def _make_bounds(self) -> None:
         states = self.of_kind("state")

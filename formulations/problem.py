@@ -85,7 +85,7 @@ class Problem(Events):
         self.time_unit = time_unit
         self.time = ca.SX.sym("t")
         self.row_time = ca.SX.sym("row_time")
-        self.events, self.observations, self.peaks, self.stand_ins = {}, {}, {}, {}
+        self.events, self.observations, self.peaks = {}, {}, {}
         self.windows, self.jumps, self.samples, self.ordered = [], [], [], []
         self.quantities: dict[str, Quantity] = {}
         self.equations: dict[str, ca.SX] = {}

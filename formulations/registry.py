@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import itertools
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -11,6 +12,8 @@ from ..support.arrays import Array, Expression, finite_array, whole_number
 from ..support.errors import ProblemError
 from ..support.symbolic import copy_of, stack
 from .declarations import Declaration, Kind, Quantity, Range, entry_names
+from .float_guard import guard_symbols
+from .records import expressions, packed, unpacked
 from .validation import Known, column, expression, limits
 
 #: The most entries of one vector. Each is a scalar symbol, so a mistyped size would otherwise
@@ -18,6 +21,8 @@ from .validation import Known, column, expression, limits
 MAX_SIZE = 10_000
 #: A name that is made from an expression has at most this many characters of it.
 _LONGEST_NAME = 40
+#: The attributes whose keys are the hashes of symbols.
+_BY_HASH = ("_known", "_owner")
 
 #: The kinds of symbol allowed in an expression that holds at all times.
 RUNNING = ("time", "state", "control", "algebraic", "variable", "parameter", "table", "window")
@@ -36,13 +41,37 @@ class Registry(Declaration):
     _entries: set[str]
     _model: Any
 
+    def __copy__(self) -> Self:
+        """A copy has the same symbols, and nothing that is declared later changes the other."""
+        other = self.copied()
+        other.alike = self.alike
+        guard_symbols(other, other._known)
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+    def __getstate__(self) -> tuple[Any, str]:
+        """What is kept by the hash of a symbol, which is an address, is listed with the symbol."""
+        state = {**vars(self), "_model": None}
+        symbols = ca.symvar(stack(map(ca.vec, expressions(state))))
+        for name in _BY_HASH:
+            known = state[name]
+            state[name] = [
+                (s, known[s.element_hash()]) for s in symbols if s.element_hash() in known
+            ]
+        return packed(state)
+
+    def __setstate__(self, saved: tuple[Any, str]) -> None:
+        vars(self).update(state := unpacked(*saved))
+        for name in _BY_HASH:
+            setattr(self, name, {symbol.element_hash(): value for symbol, value in state[name]})
+        guard_symbols(self, self._known)
+
     def unused_name(self, text: str) -> str:
         """A name for what a restatement adds: `text`, cut short and numbered if need be."""
         text = brief(text)
-        names = (
-            text,
-            *(f"{text} {k}" for k in range(2, len(self.quantities) + len(self.constraints) + 3)),
-        )
+        names = itertools.chain([text], (f"{text} {k}" for k in itertools.count(2)))
         return next(
             n
             for n in names

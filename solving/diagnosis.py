@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..formulations.analysis.discontinuities import Discontinuities
+from ..formulations.instance import Instance
 from ..formulations.scenarios.names import COMMON, description, mentioned, own
 from ..simulation.trajectory import with_peaks
+from ..solvers.candidate import Candidate
+from ..solvers.deadline import Stopped
+from ..solvers.plan import BRIEF
+from ..solvers.run import CONVERGED, INFEASIBLE
+from ..solvers.runner import Runner
 from ..support.arrays import Index
-from .backends import handover
-from .backends.run import INFEASIBLE
-from .candidate import Candidate
-from .deadline import Stopped
-from .session import Session
-from .starting import BRIEFLY
+from ..verification.finding import Verdict
+from ..verification.nearby import Nearby
+from ..verification.rivals import feasible_outcome
+from .history import History
+from .moves.infeasibility import MOST_MESHES, nearer_meshes
+from .moves.orders import distant_orders
 
 #: At most this many limits are lifted one by one, at the cost of a solve each.
 _MOST_SUSPECTS = 12
@@ -37,32 +45,55 @@ _GENERAL = (
 _TIGHT = 1e-4
 
 
-def explain(session: Session, candidate: Candidate) -> tuple[str, str, list[str]]:
+def explain(
+    verdict: Verdict, runner: Runner, history: History | None
+) -> tuple[str, str, list[str]]:
     """A status, a message, and the names of the limits in conflict if there are any."""
-    if candidate.run.converged and not candidate.diverged:
-        remedy = _GENERAL if session.method.intervals is None else _FINER
-        remedy = _loose_peak(candidate) or _blindness(session, candidate) or remedy
-        failures = "; ".join(candidate.check.failures)
+    candidate, fixed = verdict.candidate, verdict.candidate.method.intervals is not None
+    if history is not None and history.halt and history.halt.conflicts is not None:
+        return "infeasible", history.halt.cause, history.halt.conflicts
+    if candidate.solved:
+        remedy = _loose_peak(candidate) or _blindness(verdict) or (_FINER if fixed else _GENERAL)
+        failures = "; ".join(verdict.check.failures)
         return "failed check", f"The solver's result fails the check: {failures}. {remedy}", []
-    if (message := _not_a_number(session, candidate)) is not None:
+    if (message := _not_a_number(candidate)) is not None:
         return "not a number", message, []
-    failure = session.guesses.failure
+    failure = candidate.guesses.failure
     simulation = f" Simulating the first guess failed too: {failure}" if failure else ""
     status = "Diverging_Iterates" if candidate.diverged else candidate.run.status
-    if status != INFEASIBLE:
+    if status != INFEASIBLE or history is None:
         message = f"The solver stopped with {status.replace('_', ' ').lower()}."
-    elif session.doubt:
-        message = f"The solver found no feasible path, but {session.doubt}."
-        message += f" {_FINER}" * (session.method.intervals is not None)
-    elif conflict := _conflict(session, candidate):
+    elif objection := _against_infeasibility(candidate, history):
+        message = f"The solver found no feasible path, but {objection}." + f" {_FINER}" * fixed
+    elif conflict := _conflict(runner, candidate):
         together, which = ("together ", "one of these") if len(conflict) > 1 else ("", "it")
         message = f"the dynamics cannot meet {together}{_listed(conflict)}. Loosen {which}."
-        message += _scenarios_in(session, conflict)
+        message += _scenarios_in(candidate.instance, conflict)
         return "infeasible", f"The problem appears infeasible: {message}{simulation}", conflict
     else:
         message = "The solver found no path that obeys the equations."
-    advice = _ADVICE.get(status) or _blindness(session, candidate) or _GENERAL
+    advice = _ADVICE.get(status) or _blindness(verdict) or _GENERAL
     return "not converged", f"{message} {advice}{simulation}", []
+
+
+def _against_infeasibility(failed: Candidate, history: History) -> str | None:
+    """Why the solver's verdict of infeasibility is not to be believed, if it is not."""
+    structure = failed.instance.model.derived(Discontinuities)
+    if any(map(feasible_outcome, history.rivals)):
+        return "a simulated policy meets every limit"
+    for ending in history.endings:
+        if ending.plan.auxiliary and ending.status in CONVERGED:
+            same = ending.plan.method.name == failed.method.name
+            return "a finer mesh has one" if same else "the other method has one"
+    if jumps := structure.limiting_jumps:
+        return f"it cannot see how to move the jump of {structure.text(jumps[0])}"
+    if not history.infeasible:
+        return "it may have one in other modes of its switches"
+    if any(distant_orders(failed)):
+        return "another order of its events may have one"
+    if nearer_meshes(history) == MOST_MESHES:
+        return "each finer mesh comes nearer to one"
+    return history.halt.cause if history.halt else None
 
 
 def _loose_peak(candidate: Candidate) -> str | None:
@@ -77,13 +108,16 @@ def _loose_peak(candidate: Candidate) -> str | None:
     return None
 
 
-def _blindness(session: Session, candidate: Candidate) -> str | None:
+def _blindness(verdict: Verdict) -> str | None:
     """What to do about a jump that the decisions can move, if the model has one."""
-    structure = session.instance.model.derived(Discontinuities)
+    structure, nearby = (
+        verdict.candidate.instance.model.derived(Discontinuities),
+        verdict.found(Nearby),
+    )
     if not structure.decided_jumps:
         return None
     jump = f"the jump of {structure.text(structure.decided_jumps[0])}"
-    jump = candidate.jump.text if candidate.jump else jump
+    jump = nearby.jump.text if nearby and nearby.jump else jump
     return (
         f"No order of events was found that holds for {jump}, and the solver's derivatives cannot "
         "show how the decisions move it. The best policy may switch ever faster. Replace the jump "
@@ -91,14 +125,14 @@ def _blindness(session: Session, candidate: Candidate) -> str | None:
     )
 
 
-def _not_a_number(session: Session, candidate: Candidate) -> str | None:
-    instance = session.instance
+def _not_a_number(candidate: Candidate) -> str | None:
+    instance = candidate.instance
     with np.errstate(all="ignore"):
         found = candidate.nlp.program.first_nan(candidate.point.x, instance.parameters)
     if found is None:
         return None
     label, tau = found
-    if not session.guesses.failure and candidate.method.name == "shooting":
+    if not candidate.guesses.failure and candidate.method.name == "shooting":
         return (
             f"Integrating {label} gave NaN, though it can be simulated. The model may be stiff: "
             "use more steps, or integrator='radau', or LGR."
@@ -115,9 +149,9 @@ def _listed(names: list[str]) -> str:
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
-def _scenarios_in(session: Session, conflict: list[str]) -> str:
+def _scenarios_in(instance: Instance, conflict: list[str]) -> str:
     """Say which scenarios the limits in `conflict` belong to, if any."""
-    instance, numbers = session.instance, sorted(set(map(mentioned, conflict)) - {COMMON})
+    numbers = sorted(set(map(mentioned, conflict)) - {COMMON})
     if (scenarios := instance.model.declared.scenarios) is None or not numbers:
         return ""
     values = dict(zip(instance.model.names["parameter"], instance.parameters, strict=True))
@@ -130,30 +164,26 @@ def _scenarios_in(session: Session, conflict: list[str]) -> str:
     return f" {together} {_listed(named)}."
 
 
-def _conflict(session: Session, failed: Candidate) -> list[str]:
+def _conflict(runner: Runner, failed: Candidate) -> list[str]:
     """The limits that cannot hold together, found by a deletion filter.
 
     Each suspect is lifted in turn. If the problem is still infeasible, that limit has no part in
     the conflict, and stays lifted.
     """
-    instance, suspects = session.instance, _suspects(failed)
+    instance, suspects = failed.instance, _suspects(failed)
     decisions = np.append(instance.model.control_limits, instance.model.static_limits)
     if all(np.isin(limits, decisions).all() for limits in suspects.values()):
         return []  # bounds on decisions alone cannot conflict
     lifted: list[Index] = []
     needed = list(suspects)
     for label, limits in list(suspects.items())[:_MOST_SUSPECTS]:
-        relaxed = instance.without(np.concatenate([*lifted, limits]))
-        nlp = session.build(
-            failed.method, failed.mesh, failed.rollout.path, rough=True, instance=relaxed
-        )
+        relaxed = failed.statement.on(instance.without(np.concatenate([*lifted, limits])))
+        plan = failed.next_plan(f"without {label}", statement=relaxed, options={}, auxiliary=True)
         try:
-            trial = session.solve(
-                failed.method, nlp, handover.cold(nlp), f"without {label}", BRIEFLY
-            )
+            trial = runner.solve(replace(plan, most_iterations=BRIEF))
         except Stopped:
             break
-        if trial.run.status == INFEASIBLE:
+        if trial.infeasible:
             lifted.append(limits)
             needed.remove(label)
     return needed

@@ -11,31 +11,26 @@ import numpy as np
 
 from ..formulations.problem import Problem
 from ..simulation.result import Result
+from ..solvers.candidate import Candidate
+from ..solvers.deadline import Deadline
+from ..solvers.first_mesh import first_mesh
+from ..solvers.plan import Plan
+from ..solvers.run import Run
+from ..solvers.runner import Runner, build
+from ..solvers.solver import Solver
 from ..support.arrays import Array, finite_array
 from ..support.errors import ProblemError
 from ..support.files import PathLike
+from ..support.turns import one_at_a_time
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.ampl import count_auxiliaries, write_nl
 from ..transcriptions.nlp.names import names
 from ..transcriptions.nlp.scaled import ScaledNLP
-from .backends import handover
-from .backends.run import Run
-from .backends.solver import Solver
-from .candidate import Candidate
+from ..verification.agreement import on_fixed_mesh
+from ..verification.optimality import judged
 from .conclusion import conclude, delivered
-from .deadline import Deadline
-from .nonsmooth.restating import check_as_written
-from .nonsmooth.strategy import enter_lifted
-from .ordering import OrderSearch
-from .recovery import first_guess
-from .refinement.fixed import check_fixed_mesh
-from .session import Session
 from .solution import Solution
-from .solve import ONE_AT_A_TIME, open_session
-from .starting import Plan, resolving_mesh
-from .verification.hamiltonian_search import check_hamiltonian
-from .verification.optimality import check_nearby
-from .verification.saddles import below
+from .task import Task
 
 
 class NLP(ScaledNLP):
@@ -62,14 +57,16 @@ class NLP(ScaledNLP):
         A name for each entry. For example, "u@7" is the eighth value of `u` in time.
     """
 
-    def __init__(self, session: Session, warm_start: Result | None) -> None:
-        warm_start = enter_lifted(session, warm_start)
-        instance, method = session.instance, session.method
-        guess = first_guess(session) if warm_start is None else session.guesses.adopted(warm_start)
-        mesh = resolving_mesh(session, method, guess, method.first_mesh(instance))
-        own = session.build(method, mesh, guess, rough=warm_start is None)
-        super().__init__(instance, own.transcript, own.scales, guess, objective_size=1.0)
-        self._method = replace(method, intervals=len(mesh))
+    def __init__(self, task: Task) -> None:
+        statement, warm = task.statement, task.warm_path
+        statement, guess = (
+            (statement, statement.guesses.first) if warm is None else statement.forward(warm)
+        )
+        mesh = first_mesh(statement, task.method, guess)
+        transcript = task.method.transcribe(statement.instance, mesh)
+        scales = statement.scales(guess, mesh, rough=warm is None)
+        super().__init__(statement.instance, transcript, scales, guess, objective_size=1.0)
+        self._statement, self._method = statement, replace(task.method, intervals=len(mesh))
 
     @cached_property
     def variable_names(self) -> list[str]:
@@ -172,45 +169,18 @@ class NLP(ScaledNLP):
                 f"The solver's vector has {vector.size} entries, but the NLP has {self.n} "
                 f"variables."
             )
-        with ONE_AT_A_TIME, np.errstate(all="ignore"):
-            session = Session(self.instance, self._method, Solver(), Deadline())
-            unscaled = vector * self.variable_sizes
+        with one_at_a_time(), np.errstate(all="ignore"):
+            runner, unscaled = Runner(Solver(), Deadline()), vector * self.variable_sizes
             path = self.transcript.read(self.instance, unscaled, np.zeros(self.m + 1)).path
-            nlp = session.build(self._method, self.transcript.mesh, path, rough=False)
+            plan = Plan("from the given vector", self._statement, self._method, path, trusted=True)
+            plan = replace(plan, guess=replace(path, costates=None), mesh=self.transcript.mesh)
+            nlp = build(plan, self.transcript)
             given = unscaled / nlp.variable_sizes
             nlp.x0 = np.clip(given, nlp.lb, nlp.ub)
-            best = session.solve(
-                self._method,
-                nlp,
-                handover.warm(nlp, replace(path, costates=None)),
-                "from the given vector",
-            )
-            best = (below(session, best) if best.run.converged else None) or best
-            run = Run(replace(best.run.iterate, x=given), "Solve_Succeeded", 0)
-            candidate = Candidate(self._method, nlp, run, session.guesses)
-            check_fixed_mesh(session, candidate, {})
-            if candidate.check.passed:
-                check_hamiltonian(session, candidate)
-            if candidate.check.passed:
-                check_nearby(session, candidate)
-            if candidate.check.passed and self.instance.written is not None:
-                check_as_written(session, candidate, self.instance.written)
-            gain = abs(candidate.objective - best.objective) / candidate.scales.objective
-            verdict = (
-                (gain, "IPOPT, started from it, finds another objective")
-                if best.run.converged
-                else (np.inf, "IPOPT, started from it, does not converge")
-            )
-            candidate.check = candidate.check.including("stationarity", *verdict)
-            if candidate.check.passed:
-                orders = OrderSearch(session, Plan("", self._method, path, candidate.mesh))
-                gain = candidate.objective - orders.improved(candidate, refined=True).objective
-                if gain > 0 or not orders.finished:
-                    gain = gain / candidate.scales.objective if orders.finished else np.inf
-                    candidate.check = candidate.check.including(
-                        "order", gain, "another order of its events is better"
-                    )
-            return delivered(conclude(session, candidate), session.deadline, throw)
+            multipliers = runner.solve(plan, nlp).run.iterate
+            run = Run(replace(multipliers, x=given), "Solve_Succeeded", 0)
+            verdict = on_fixed_mesh(Candidate(plan, nlp, run, foreign=True), runner)
+            return delivered(conclude(judged(verdict, runner), runner), runner.deadline, throw)
 
     def __repr__(self) -> str:
         return f"<NLP of {self.instance.model.name!r}: {self.n} variables, {self.m} constraints>"
@@ -266,7 +236,5 @@ def transcribe(
     >>> round(nlp.solution(answer["x"]).objective, 4)
     0.7616
     """
-    with ONE_AT_A_TIME:
-        return NLP(
-            open_session(problem, method, warm_start, parameters, Solver(), Deadline()), warm_start
-        )
+    with one_at_a_time():
+        return NLP(Task.of(problem, method, warm_start, parameters))

@@ -11,14 +11,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..formulations.instance import Instance
 from ..formulations.problem import Problem
 from ..formulations.scenarios.expansion import expanded
 from ..formulations.scenarios.names import COMMON, description, mentioned, own
 from ..formulations.scenarios.risk import MEAN
 from ..formulations.scenarios.table import Table
+from ..solvers.candidate import Candidate
 from ..support.arrays import Array, nan_to_num, sum_by
-from .candidate import Candidate
+from .history import Halt, History
 from .solution import Solution
 
 #: At most this many scenarios are solved alone, of which this many are chosen by their multipliers.
@@ -28,18 +28,13 @@ _MOST_TRIED, _MOST_PRESSED = 8, 2
 Solve = Callable[[Problem, dict[str, Any]], Solution]
 
 
-class InfeasibleAlone(Exception):
-    """Its argument is the message, and `conflicts` names the limits."""
-
-    def __init__(self, message: str, conflicts: list[str]) -> None:
-        super().__init__(message)
-        self.conflicts = conflicts
-
-
-def refuse_lone_scenarios(instance: Instance, solve: Solve, failed: Candidate) -> None:
-    """Raise `InfeasibleAlone` if a suspect is infeasible, or else if the suspects are together."""
-    scenarios = instance.model.declared.scenarios
-    assert scenarios is not None
+def infeasible_alone(solve: Solve, history: History) -> Halt | None:
+    """After the first start has failed: whether the suspects, or one of them, conflict."""
+    instance, scenarios = history.task.given, history.task.given.model.declared.scenarios
+    starts = sum(ending.plan.statement.exact for ending in history.endings)
+    if scenarios is None or starts != 1 or history.best is None or history.converged:
+        return None
+    failed = history.best.candidate
     original, count = cast(Problem, scenarios.original), len(scenarios)
     given = dict(zip(instance.model.names["parameter"], instance.parameters, strict=True))
     entries = original.model().names["parameter"]
@@ -56,9 +51,7 @@ def refuse_lone_scenarios(instance: Instance, solve: Solve, failed: Candidate) -
             reason = alone.message.partition(": ")[2]
             which = f"Scenario {k} ({description(whole.row(k))})"
             message = f"{which} appears infeasible even on its own: {reason}"
-            raise InfeasibleAlone(
-                message, [f"{label} in scenario {k}" for label in alone.conflicts]
-            )
+            return Halt(message, [f"{label} in scenario {k}" for label in alone.conflicts])
     if len(suspects) < count:
         suspects.sort()
         few = Table(values[suspects], uncertain, np.full(len(suspects), 1 / len(suspects)))
@@ -68,7 +61,8 @@ def refuse_lone_scenarios(instance: Instance, solve: Solve, failed: Candidate) -
             message, *conflicts = (
                 _renumbered(text, suspects) for text in (part.message, *part.conflicts)
             )
-            raise InfeasibleAlone(message, conflicts)
+            return Halt(message, conflicts)
+    return None
 
 
 def _renumbered(text: str, numbers: list[int]) -> str:

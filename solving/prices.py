@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..solvers.candidate import Candidate
+from ..solvers.handover import MOST_ADJOINTS, Condensed
+from ..solvers.run import Iterate
 from ..transcriptions.nlp.assembly import Role
-from .backends.handover import MOST_ADJOINTS, Reduction
-from .backends.run import Iterate
-from .candidate import Candidate
 
 #: A scaled variable this near its bound is on it.
 _ON_BOUND = 1e-5
@@ -38,11 +38,11 @@ def with_least_prices(candidate: Candidate) -> Candidate:
     stuck = np.setdiff1d(rows[spending & budgets[rows]], rows[spending & free[columns]])
     if not 0 < len(stuck) * nlp.n < MOST_ADJOINTS:
         return candidate
-    reduction = Reduction(nlp, iterate.x)
-    found = reduction.reduced(reduction.jacobian[stuck].T.toarray())
+    condensed = Condensed(nlp, iterate.x)
+    found = condensed.reduced(condensed.jacobian[stuck].T.toarray())
     if found is None:
         return candidate
-    multipliers, decisions = iterate.rows.copy(), ~reduction.driven
+    multipliers, decisions = iterate.rows.copy(), ~condensed.driven
     bounds, movable = iterate.bounds.copy(), (nlp.lb < nlp.ub)[decisions]
     for row, adjoints, slopes in zip(stuck, found[0].T, found[1].T, strict=True):
         # The multiplier shrinks until that of some bound would have to change its sign.
@@ -53,7 +53,7 @@ def with_least_prices(candidate: Candidate) -> Candidate:
         fall = way * np.abs(held / slopes)[limiting].min(initial=most)
         if np.isfinite(fall):
             multipliers[row] -= fall
-            multipliers[reduction.equations] -= fall * adjoints
+            multipliers[condensed.equations] -= fall * adjoints
             bounds[decisions] += fall * slopes
     run = replace(candidate.run, iterate=Iterate(iterate.x, multipliers, bounds))
     return replace(candidate, run=run)
@@ -70,7 +70,7 @@ def overlapping_budgets(candidate: Candidate) -> list[str]:
     if len(accounts) < 2 or not 1 < len(binding) <= _MOST_PERIODS:
         return []
     free = np.minimum(iterate.x - nlp.lb, nlp.ub - iterate.x) > _ON_BOUND
-    gradients = Reduction(nlp, iterate.x).jacobian[binding][:, free]
+    gradients = Condensed(nlp, iterate.x).jacobian[binding][:, free]
     gram = (gradients @ gradients.T).toarray()
     lengths = np.sqrt(gram.diagonal())
     moving = lengths > 0

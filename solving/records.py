@@ -8,35 +8,11 @@ from typing import Any
 
 from ..simulation.piecewise import Piecewise
 from ..simulation.result import Result
+from ..solvers.attempts import Attempt
 from ..support.arrays import Array
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.nlp.scaled import Point
-from .progress import sentence
-from .verification.check import Check
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """One NLP solve: why it was made, on how many intervals, and how it ended."""
-
-    reason: str
-    intervals: int
-    status: str
-    iterations: int
-    objective: float
-    seconds: float
-    #: Empty if the solver is not IPOPT, or if the result was saved before this was recorded.
-    linear_solver: str = ""
-
-    def __str__(self) -> str:
-        return sentence(self)
-
-
-class Attempts(list[Attempt]):
-    """The NLP solves of one call, in their order. It prints as their story."""
-
-    def __repr__(self) -> str:
-        return "\n".join(f"{k}. {attempt}" for k, attempt in enumerate(self, 1))
+from ..verification.check import Check
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..formulations.analysis.discontinuities import Discontinuities
 from ..formulations.instance import Instance
-from ..support.arrays import Array, Mask
+from ..solvers.envelope import timing_parameters
+from ..support.arrays import Array
 
 #: A parameter is moved by this share of its value, or of the horizon if it is near zero. The
 #: objective is good to about 1e-7, so a shorter step would show noise.
@@ -20,12 +20,6 @@ _KINK = 0.05
 _NOISE = 1e-7
 #: At most this many parameters are treated so, as each takes two solves.
 _MOST_PARAMETERS = 10
-
-
-def timing_parameters(instance: Instance) -> Mask:
-    """The parameters that move a jump in time which no mesh point follows."""
-    model = instance.model
-    return model.derived(Discontinuities).timing_parameters() | model.timeline.entangled()
 
 
 def completed(

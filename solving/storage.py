@@ -15,20 +15,26 @@ from ..formulations.layout import Layout, Slot
 from ..formulations.scenarios.names import added, owner
 from ..simulation.budgets import BudgetUse, plain
 from ..simulation.piecewise import Piecewise
-from ..simulation.scenario_parts import Spread
+from ..simulation.scenario_parts import Spread, pooled_budgets
 from ..simulation.trajectory import Trajectory
+from ..solvers.attempts import Attempt, Attempts
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.files import PathLike, decode, read_bytes, write_text
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.nlp.scaled import Point
-from .records import Attempt, Attempts, Restart, SolutionData
-from .verification.check import Check
+from ..verification.check import Check
+from .records import Restart, SolutionData
 
 S = TypeVar("S", bound=SolutionData)
 
 FORMAT, VERSION = "ocpkit-solution", 2
 MAX_BYTES = 512 * 2**20
+#: What reading a value of the wrong type or shape can raise.
+_MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
+#: No method has a degree, or a number of steps, above this.
+_HIGHEST_ORDER = 10_000
+_GROUPS = ("state", "control", "output", "variable", "parameter")
 
 
 def _encoded(value: Any) -> Any:
@@ -67,9 +73,10 @@ def save(solution: SolutionData, path: PathLike) -> None:
 
 
 def load(path: PathLike, kind: type[S]) -> S:
+    text = decode(read_bytes(path, MAX_BYTES))
     try:
-        data = json.loads(decode(read_bytes(path, MAX_BYTES)))
-    except (json.JSONDecodeError, RecursionError) as error:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}.") from None
     return checked_from_data(data, path, kind)
 
@@ -95,7 +102,7 @@ def from_data(data: dict[str, Any], kind: type[S]) -> S:
     for name, read in _READERS.items():
         try:
             values[name] = read(data[name])
-        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        except _MALFORMED as error:
             raise InputError(f"its '{name}' is missing or malformed ({error}).") from None
     others = data.get("others", [])
     if not isinstance(others, list) or not all(
@@ -105,18 +112,12 @@ def from_data(data: dict[str, Any], kind: type[S]) -> S:
     solution = kind(**values, others=[from_data(other, kind) for other in others])
     if solution.verified and not math.isfinite(solution.objective):
         raise InputError("its 'objective' is not finite, though it is marked as verified.")
-    for group in ("state", "control", "output", "variable", "parameter"):
-        stop = max(
-            (s.first + s.size for s in solution.layout.slots.values() if s.group == group),
-            default=0,
-        )
-        if solution.curve(group).columns < stop:
-            raise InputError(f"it has fewer columns than {group} names.")
+    _refuse_wrong_sizes(solution)
     if "scenarios" in data:
         try:
             solution.spread = _spread(data["scenarios"])
             _refuse_misfits(solution)
-        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        except _MALFORMED as error:
             raise InputError(
                 f"its 'scenarios' are malformed, or do not match it ({error})."
             ) from None
@@ -127,6 +128,29 @@ def from_data(data: dict[str, Any], kind: type[S]) -> S:
         ):
             raise InputError(f"its observation '{name}' matches none of its names.")
     return solution
+
+
+def _refuse_wrong_sizes(solution: SolutionData) -> None:
+    """Raise unless the parts of a solution fit its names and each other."""
+    sizes = dict.fromkeys(_GROUPS, 0)
+    for slot in solution.layout.slots.values():
+        sizes[slot.group] += slot.size
+    for group, size in sizes.items():
+        if solution.curve(group).columns < size:
+            raise InputError(f"it has fewer columns than {group} names.")
+    path, (start, end) = solution.path, solution.horizon
+    assert path.costates is not None
+    fits = {
+        "final_time": -math.inf < start < math.inf
+        and (start < end < math.inf or not solution.verified),
+        "parameter_values": len(solution.parameter_values) == sizes["parameter"],
+        "gradient": len(solution.flat_gradient()) == sizes["parameter"],
+        "path": sizes["state"] and path.costates.columns >= sizes["state"],
+        "optimality": solution.optimality.columns >= 2 + sizes["control"],
+        "jump_times": not solution.verified or np.isfinite(solution.jump_times).all(),
+    }
+    for name in (name for name, fitting in fits.items() if not fitting):
+        raise InputError(f"its '{name}' does not match the rest.")
 
 
 def _exactly(kind: type) -> Callable[[Any], Any]:
@@ -146,10 +170,33 @@ def _array(value: Any) -> Array:
     return np.array(value, dtype=float)
 
 
+def _vector(value: Any) -> Array:
+    if (array := _array(value)).ndim != 1:
+        raise TypeError("expected a list of numbers")
+    return array
+
+
+def _points(value: Any) -> Array:
+    """Normalised times, which rise from 0 to 1."""
+    points = _vector(value)
+    if len(points) < 2 or not np.allclose(points[[0, -1]], [0, 1]) or (np.diff(points) < 0).any():
+        raise ValueError("its times do not rise from 0 to 1")
+    return points
+
+
+def _listed(read: Callable[[Any], Any]) -> Callable[[Any], list[Any]]:
+    return lambda data: list(map(read, _exactly(list)(data)))
+
+
+def _named(read: Callable[[Any], Any], *needed: str) -> Callable[[Any], dict[str, Any]]:
+    return lambda data: {name: read(data[name]) for name in (*_exactly(dict)(data), *needed)}
+
+
 def _curve(data: dict[str, Any]) -> Piecewise:
-    breaks, coefficients = _array(data["breaks"]), _array(data["coefficients"])
+    breaks, coefficients = _points(data["breaks"]), _array(data["coefficients"])
     if (
         coefficients.ndim != 3
+        or not coefficients.shape[1]
         or breaks.shape != (len(coefficients) + 1,)
         or not (np.diff(breaks) > 0).all()
     ):
@@ -165,7 +212,7 @@ def _path(data: dict[str, Any]) -> Trajectory:
         _curve(data[k]) for k in ("states", "controls", "algebraics", "costates")
     )
     return Trajectory(
-        states, controls, algebraics, _array(data["statics"]), costates, _array(data["prices"])
+        states, controls, algebraics, _vector(data["statics"]), costates, _vector(data["prices"])
     )
 
 
@@ -198,6 +245,13 @@ def _layout(data: dict[str, Any]) -> Layout:
         )
         for slot in data["slots"]
     }
+    counts = dict.fromkeys(_GROUPS, 0)
+    for slot in sorted(slots.values(), key=lambda slot: slot.first):
+        if slot.first != counts[slot.group] or slot.size < 1 or (slot.size > 1 and not slot.vector):
+            raise ValueError("its columns overlap, or leave a gap")
+        if slot.group != (slot.kind if slot.kind in counts else "output"):
+            raise ValueError("a name is in the wrong group")
+        counts[slot.group] += slot.size
     return Layout(str(data["problem"]), str(data["time_unit"]), slots)
 
 
@@ -221,64 +275,87 @@ def _refuse_misfits(solution: SolutionData) -> None:
     if spread.objectives.shape != (count,) or not count or not 0 <= spread.level <= 1:
         raise ValueError("wrong objectives or level")
     for one in solution.scenarios:
-        groups = ("state", "control", "output", "variable", "parameter")
         slots = one.layout.slots.values()
-        if not one.description or any(
-            s.group not in groups or s.columns.stop > one.curve(s.group).columns for s in slots
-        ):
+        if not one.description or any(s.columns.stop > one.curve(s.group).columns for s in slots):
             raise ValueError("wrong names")
+    pooled_budgets(solution)
 
 
 def _budget(data: dict[str, Any]) -> BudgetUse:
     spent, low, high, price = (
         plain(data[k]) for k in ("spent", "at_least", "at_most", "shadow_price")
     )
-    return BudgetUse(spent, low, high, price, _array(data["periods"]))
+    periods, shapes = _vector(data["periods"]), set(map(np.shape, (spent, low, high, price)))
+    if (
+        len(shapes) > 1
+        or len(periods) < 2
+        or np.size(spent) % (len(periods) - 1)
+        or not np.size(spent)
+    ):
+        raise ValueError("its figures do not match its periods")
+    return BudgetUse(spent, low, high, price, periods)
 
 
 def _check(data: dict[str, Any]) -> Check:
-    errors, tolerances = (
-        {k: float(v) for k, v in data[name].items()} for name in ("errors", "tolerances")
-    )
-    return Check(
-        errors, tolerances, dict(data["where"]), float(data["objective"]), int(data["windows"])
-    )
+    errors = _named(float)(data["errors"])
+    tolerances = _named(float, *errors)(data["tolerances"])
+    where = _named(_exactly(str), *errors)(data["where"])
+    return Check(errors, tolerances, where, float(data["objective"]), int(data["windows"]))
 
 
 def _attempt(data: dict[str, Any]) -> Attempt:
+    texts = {key: _exactly(str)(data[key]) for key in ("reason", "status")}
+    counts = {key: _exactly(int)(data[key]) for key in ("intervals", "iterations")}
+    numbers = {key: float(data[key]) for key in ("objective", "seconds")}
     name = _exactly(str)(data.get("linear_solver", ""))
-    return Attempt(**{**data, "objective": float(data["objective"]), "linear_solver": name})
+    return Attempt(**(texts | counts | numbers), linear_solver=name)
+
+
+def _method(data: dict[str, Any]) -> dict[str, Any]:
+    _exactly(str)(data["name"])
+    return data
 
 
 def _restart(data: dict[str, Any]) -> Restart:
     saved = data["mesh"]
-    coarser = _array(saved["control_points"]) if "control_points" in saved else None
-    mesh = Mesh(_array(saved["points"]), np.array(saved["orders"], dtype=np.intp), coarser)
-    return Restart(mesh, Point(*(_array(data["point"][k]) for k in ("x", "rows", "bounds"))))
+    coarser = _points(saved["control_points"]) if "control_points" in saved else None
+    points, orders = (
+        _array(saved["points"]),
+        np.array(_listed(_exactly(int))(saved["orders"]), np.intp),
+    )
+    x, rows, bounds = (_vector(data["point"][k]) for k in ("x", "rows", "bounds"))
+    if points.shape != (len(orders) + 1,) or not 0 < orders.min() <= orders.max() <= _HIGHEST_ORDER:
+        raise ValueError("its mesh has the wrong orders")
+    if len(x) != len(bounds):
+        raise ValueError("its variables and their multipliers differ in number")
+    return Restart(Mesh(points, orders, coarser), Point(x, rows, bounds))
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("objective", "start_time", "final_time", "seconds"), float),
     **dict.fromkeys(("verified", "maximize"), _exactly(bool)),
     **dict.fromkeys(("status", "message", "solver", "binding"), _exactly(str)),
-    **dict.fromkeys(("warnings", "conflicts"), _exactly(list)),
-    **dict.fromkeys(
-        ("switches", "method", "options", "timings", "evaluations", "size"), _exactly(dict)
-    ),
+    **dict.fromkeys(("warnings", "conflicts"), _listed(_exactly(str))),
+    "switches": _named(_listed(float)),
+    "method": _method,
+    "options": _exactly(dict),
+    "timings": _named(float),
+    "evaluations": _named(_exactly(int)),
+    "size": _named(_exactly(int), "intervals", "variables"),
     "iterations": _exactly(int),
     "layout": _layout,
     "check": _check,
-    "budgets": lambda data: {name: _budget(use) for name, use in data.items()},
+    "budgets": _named(_budget),
     "attempts": lambda data: Attempts(map(_attempt, data)),
     "history": lambda data: _array(data).reshape(-1, 3),
-    **dict.fromkeys(("parameter_values", "gradient"), _array),
+    **dict.fromkeys(("parameter_values", "gradient"), _vector),
     "path": _path,
     **dict.fromkeys(("outputs", "optimality"), _curve),
     "restart": _restart,
-    "events": lambda data: {name: float(time) for name, time in data.items()},
-    "jump_times": lambda data: [float(time) for time in _exactly(list)(data)],
-    "observations": lambda data: {name: _measurements(series) for name, series in data.items()},
-    "standard_errors": lambda data: {name: plain(error) for name, error in data.items()},
+    "events": _named(float),
+    "jump_times": _listed(float),
+    "observations": _named(_measurements),
+    "standard_errors": _named(lambda error: plain(_array(error))),
 }
 #: The migration from version 1, which had no events, jumps or fits: what these fields were then.
 _SINCE_VERSION_2: dict[str, Any] = {

@@ -11,18 +11,18 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from ..analysis import plain
 from ..formulations import catalogue, suite
 from ..formulations.catalogue.entries import DATA
 from ..formulations.catalogue.settings import Settings
 from ..formulations.sources import is_file, open_named
-from ..solving.backends.solver import Solver
+from ..readers.columns import MAX_BYTES
+from ..solvers.solver import Solver
 from ..support.arrays import positive_number, whole_number
 from ..support.errors import InputError, ProblemError, unknown
 from ..support.files import PathLike, read_bytes, read_toml
 from ..transcriptions.registry import make_method
-from ..uncertainty import plain
 from ..warmstarts import named
-from ..warmstarts.readers.columns import MAX_BYTES
 
 VERSION = 1
 MAX_RUNS = 100_000
@@ -44,7 +44,7 @@ class Choice:
     settings: dict[str, Any]
     #: The SHA-256 digest of a warm start's file. It is empty for any other choice.
     digest: str = ""
-    #: For a problem: the arguments of `scenarios`, as `uncertainty/plain.py` takes them.
+    #: For a problem: the arguments of `scenarios`, as `analysis/plain.py` takes them.
     scenarios: dict[str, Any] | None = None
 
 

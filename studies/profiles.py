@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..solving.verification.check import LIMIT
 from ..support.arrays import Array
+from ..verification.check import LIMIT
 from .rows import Row, approach_names, cost, grouped, instance
 
 

@@ -15,12 +15,12 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..analysis import plain
 from ..formulations.sources import is_file
 from ..support.arrays import whole_number
 from ..support.cores import usable_cores
 from ..support.errors import InputError, ProblemError
 from ..support.files import PathLike
-from ..uncertainty import plain
 from ..warmstarts.named import COLD
 from .design import NEIGHBOUR, Design, Run, read_design
 from .executors import Dask, Executor, Local, Result, Task

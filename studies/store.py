@@ -8,29 +8,23 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .. import formulations, simulation, solving, support, transcriptions, uncertainty, warmstarts
 from ..formulations.catalogue.entries import DATA
 from ..support.errors import InputError
 from ..support.files import write_text
 
 FORMAT, VERSION = "ocpkit-run", 1
+#: The folders whose code a result can depend on.
+_STAGES = (
+    *("support", "formulations", "simulation", "transcriptions", "reductions", "solvers"),
+    *("verification", "warmstarts", "solving", "readers", "analysis"),
+)
 
 
 @cache
 def _code() -> str:
     """A digest of the code and the data that results come from."""
-    folders = [
-        Path(package.__file__ or "").parent
-        for package in (
-            support,
-            formulations,
-            simulation,
-            transcriptions,
-            solving,
-            warmstarts,
-            uncertainty,
-        )
-    ]
+    root = Path(__file__).parents[1]
+    folders = [root / name for name in _STAGES]
     files = [
         *(f for folder in folders for f in sorted(folder.rglob("*.py"))),
         *sorted((DATA / "catalogue").glob("*.toml")),

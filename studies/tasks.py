@@ -19,6 +19,7 @@ import casadi as ca
 import numpy as np
 
 from .. import __version__
+from ..analysis.plain import with_scenarios
 from ..formulations.model import Model
 from ..formulations.problem import Problem
 from ..formulations.sources import open_problem
@@ -28,7 +29,6 @@ from ..solving.solve import solve
 from ..support.errors import OcpkitError, UnknownName
 from ..support.symbolic import stack
 from ..transcriptions.registry import make_method
-from ..uncertainty.plain import with_scenarios
 from ..warmstarts.named import make_warm_start
 
 

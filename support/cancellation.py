@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
+T = TypeVar("T")
+#: So many steps of Python take a few milliseconds.
+_STEPS = 500
 _CHECK: ContextVar[Callable[[], None] | None] = ContextVar("deadline", default=None)
 
 
@@ -13,6 +17,13 @@ def check_cancelled() -> None:
     """Call the check that `cancellable` set, which raises to stop. Long loops call this often."""
     if (check := _CHECK.get()) is not None:
         check()
+
+
+def watched(items: Sequence[T]) -> Iterator[T]:
+    """The `items` of a long loop of short steps, with `check_cancelled` every now and then."""
+    for first in range(0, len(items), _STEPS):
+        check_cancelled()
+        yield from items[first : first + _STEPS]
 
 
 @contextmanager

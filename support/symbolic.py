@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from .arrays import Array
+from .cancellation import check_cancelled
 from .native.program import Evaluation, Program, translated
 
 _EMPTY = ca.SX(0, 1)
@@ -107,6 +108,7 @@ class Mapped:
 
 def evaluate(function: ca.Function, *arguments: Any) -> list[Array]:
     """`function` over the leading axes of its arguments, which broadcast against each other."""
+    check_cancelled()
     arrays = [np.asarray(argument) for argument in arguments]
     shapes = {array.shape[:-1] for array in arrays} - {()}
     shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)

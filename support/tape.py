@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
+from .cancellation import watched
+
 T = TypeVar("T")
 
 #: The name of each of CasADi's operations, by its number.
@@ -40,7 +42,7 @@ class Tape:
         function = ca.Function("tape", list(inputs), [ca.densify(output)])
         self._outputs = int(output.numel())
         self._steps: list[tuple[str, Any, Any]] = []
-        for k in range(function.n_instructions()):
+        for k in watched(range(function.n_instructions())):
             name = OPERATIONS[function.instruction_id(k)]
             read = function.instruction_constant if name == "const" else function.instruction_input
             self._steps.append((name, read(k), function.instruction_output(k)))
@@ -57,7 +59,7 @@ class Tape:
         """Evaluate with `apply(operation, *operands)`, where operations are "add", "sin", ..."""
         work: dict[int, T] = {}
         outputs: dict[int, T] = {}
-        for name, source, target in self._steps:
+        for name, source, target in watched(self._steps):
             if name == "const":
                 work[target[0]] = constant(source)
             elif name == "input":

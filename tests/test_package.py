@@ -24,9 +24,14 @@ STAGES = [
     "formulations",
     "simulation",
     "transcriptions",
-    "solving",
+    "reductions",
+    "solvers",
+    "verification",
     "warmstarts",
-    "uncertainty",
+    "solving",
+    "readers",
+    "analysis",
+    "pyomo_solver",
     "studies",
     "cli",
 ]
@@ -61,6 +66,11 @@ def test_a_stage_imports_only_from_earlier_ones(stage):
     assert [
         (m, other) for m in own for other in imports(m) if other.split(".")[0] not in allowed
     ] == []
+
+
+def test_the_tests_of_optimality_cannot_import_the_search():
+    assert STAGES.index("verification") < STAGES.index("solving")
+    assert "verification.optimality" in imports("solving.strategy") & imports("solving.export")
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -122,7 +132,7 @@ def test_the_wheel_holds_every_file_and_runs_without_a_compiler_or_cyipopt(compi
         held = {name for name in wheel.namelist() if name.startswith("ocpkit/")}
         wheel.extractall(site)
     if compiler == "cc":
-        files += ["support/native/_native.abi3.so", "solving/backends/kkt/_kkt.abi3.so"]
+        files += ["support/native/_native.abi3.so", "solvers/kkt/_kkt.abi3.so"]
     assert held == {"ocpkit/" + name.removeprefix("api/") for name in files}
 
     (site / "cyipopt.py").write_text("raise ImportError('not built')")

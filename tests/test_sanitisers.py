@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 TESTS = {
-    "solving/backends/kkt": ["tests/solving/backends/kkt/test_factorisation.py"],
+    "solvers/kkt": ["tests/solvers/kkt/test_factorisation.py"],
     "support/native": ["tests/support/native", "tests/transcriptions/nlp/test_chains.py"],
 }
 PROGRAM = """

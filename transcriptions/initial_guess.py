@@ -28,9 +28,9 @@ _MOST_RAISED = 10
 _PIECES = 32
 #: A guess needs little accuracy.
 _RTOL = 1e-5
-#: A control that can go either way is moved from rest by (effort - _NEUTRAL) * _TWO_WAY_GAIN times
-#: its nominal value. That is 0.01 times at the default effort of 0.5, and about 2 at effort 0 or 1.
-_NEUTRAL, _TWO_WAY_GAIN = 0.4975, 4
+#: A first guess moves each control from rest by this share of its nominal value, or by the second
+#: share if it can go either way.
+_SHARE, _TWO_WAY = 0.5, 0.01
 #: A simulation whose states are this many times larger than expected has run away.
 _RUNAWAY = 1e3
 #: A path has exploded if a state that can change sign has grown this many times.
@@ -52,8 +52,9 @@ class InitialGuesses:
         #: Why the first simulation that failed did so.
         self.failure = ""
 
-    def controls(self, effort: float = 0.5) -> Array:
-        """Constant controls, `effort` times their nominal values from rest, fitted to the limits.
+    @cached_property
+    def constants(self) -> Array:
+        """Constant controls, a share of their nominal values from rest, fitted to the limits.
 
         A budget is usually there to be spent, so they are raised towards that share of its limit.
         """
@@ -63,15 +64,17 @@ class InitialGuesses:
         # be a stationary point from which no Newton step leads away.
         either = (lower < rest) & (rest < upper) & (turns(self.instance) == 0)
         step = self.nominal[part] * np.where(
-            either, _TWO_WAY_GAIN * (effort - _NEUTRAL), effort * np.where(rest < upper, 1, -1)
+            either, _TWO_WAY, _SHARE * np.where(rest < upper, 1, -1)
         )
         step = np.where(np.isnan(model.values["control"]), step, model.values["control"] - rest)
-        return np.clip(rest + self._within_limits(step, effort), lower, upper)
+        return np.clip(rest + self._within_limits(step), lower, upper)
 
     @cached_property
-    def constants(self) -> Array:
-        """The `controls` at the default effort."""
-        return self.controls()
+    def first(self) -> Trajectory:
+        """The first guess: a simulation under those `constants`, unless that fails or explodes."""
+        controls = within_phases(self.instance, self.constants)
+        guess = self.attempt(controls, lambda: self.simulated(controls))
+        return self.straight(controls) if self.exploded(guess) else guess
 
     def simulated(
         self,
@@ -184,7 +187,7 @@ class InitialGuesses:
             return self.straight(controls)
 
     @np.errstate(all="ignore")
-    def _within_limits(self, step: Array, spend: float) -> Array:
+    def _within_limits(self, step: Array) -> Array:
         """Scale the controls in each budget and path constraint until it holds at the start."""
         instance, dynamics = self.instance, self._dynamics
         rows, columns = dynamics.direct.jacobian_pattern
@@ -193,7 +196,7 @@ class InitialGuesses:
             k: [np.mean(side / np.diff(account.grid)) for side in instance.bounds(account.limits)]
             for k, account in enumerate(instance.model.accounts, start=dynamics.rates.start + 1)
         }
-        wanted = {k: spend * high for k, (_, high) in limits.items() if 0 < high < np.inf}
+        wanted = {k: _SHARE * high for k, (_, high) in limits.items() if 0 < high < np.inf}
         limits.update(
             enumerate(
                 np.transpose(instance.bounds(instance.model.path.limits)), dynamics.path.start

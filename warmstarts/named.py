@@ -9,10 +9,10 @@ from typing import Any
 
 from ..formulations import catalogue
 from ..formulations.problem import Problem
+from ..readers.reader import read_warm_start
 from ..support.errors import ProblemError, unknown
 from .cross_entropy.search import cross_entropy
 from .random_start import random_start
-from .readers.reader import read_warm_start
 from .result import WarmStart
 from .sweep.iteration import sweep
 

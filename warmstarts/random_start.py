@@ -10,12 +10,12 @@ import numpy as np
 
 from ..formulations.instance import Instance
 from ..formulations.problem import Problem
-from ..solving.first_statics import at_first_guess
 from ..support.arrays import whole_number
 from ..support.errors import SimulationError
 from ..transcriptions.initial_guess import InitialGuesses
 from ..transcriptions.nlp.dynamics import Dynamics
 from .basis import Basis
+from .first_statics import at_first_guess
 from .result import WarmStart, simulated
 
 #: Random controls can make a simulation blow up, so up to this many draws are tried.

@@ -1,7 +1,5 @@
-"""Restate a problem with kinks, jumps or limits on rates as one that a smooth solver can take.
+"""Rewrite the expressions of a declaration without changing what they mean.
 
-`operations.py` replaces operations inside a declaration's expressions, and is what the others use.
-`disguised.py` turns conditions on time into events. `lifting.py` adds the slack variables and the
-states that make a restatement exact. `smoothing.py` and `modes.py` deal with the switches that are
-left. Start with `operations.py`.
+Start with `operations.py`, which replaces operations inside them. `disguised.py` turns conditions
+on time into events, and `norms.py` gives a norm a finite derivative at zero.
 """

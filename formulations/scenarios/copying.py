@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -22,7 +21,8 @@ from ..declarations import (
     Window,
 )
 from ..problem import Problem
-from .dependence import Dependence, expressions
+from ..records import expressions, mapped
+from .dependence import Dependence
 from .names import own
 
 
@@ -82,7 +82,8 @@ def taken_out(problem: Problem, dependence: Dependence) -> Parts:
 
 def substituted(part: Any, old: ca.SX, new: ca.SX) -> Any:
     """A record, or a collection of them, with `new` in place of the `old` symbols."""
-    return _rebuilt(part, iter(ca.substitute(list(expressions(part)), [old], [new])))
+    changed = iter(ca.substitute(list(expressions(part)), [old], [new]))
+    return mapped(part, ca.SX, lambda _: next(changed))
 
 
 def copies_of(parts: Parts, symbols: list[ca.SX], count: int) -> list[Parts]:
@@ -90,20 +91,6 @@ def copies_of(parts: Parts, symbols: list[ca.SX], count: int) -> list[Parts]:
     old, names = stack(symbols), list(map(str, symbols))
     new = (stack(ca.SX.sym(own(k, name)) for name in names) for k in range(count))
     return [substituted(parts, old, own_symbols) for own_symbols in new]
-
-
-def _rebuilt(part: Any, leaves: Iterator[ca.SX]) -> Any:
-    """`part` with the next of `leaves` in place of each expression."""
-    if isinstance(part, ca.SX):
-        return next(leaves)
-    if is_dataclass(part):
-        kind: Any = type(part)
-        return kind(*(_rebuilt(getattr(part, field.name), leaves) for field in fields(part)))
-    if isinstance(part, dict):
-        return {name: _rebuilt(item, leaves) for name, item in part.items()}
-    if isinstance(part, list | tuple):
-        return type(part)(_rebuilt(item, leaves) for item in part)
-    return part
 
 
 def put_in(problem: Problem, parts: Parts, scenario: int, values: dict[str, Array]) -> None:

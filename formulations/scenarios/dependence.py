@@ -6,24 +6,13 @@ The rest stays common. Copies of a constraint that no scenario changes would be 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import fields, is_dataclass
 from typing import Any
 
 import casadi as ca
 
 from ...support.symbolic import stack
 from ..declarations import Declaration, Quantity
-
-
-def expressions(part: Any) -> Iterator[ca.SX]:
-    """Every expression in a record of a declaration, or in a collection of them."""
-    if isinstance(part, ca.SX):
-        yield part
-    elif is_dataclass(part):
-        yield from expressions([getattr(part, field.name) for field in fields(part)])
-    elif isinstance(part, dict | list | tuple):
-        for item in part.values() if isinstance(part, dict) else part:
-            yield from expressions(item)
+from ..records import expressions
 
 
 def symbols_in(part: Any) -> set[int]:

@@ -30,6 +30,11 @@ def added(scenario: int, name: str) -> str:
     return f"scenarios[{scenario}] {name}"
 
 
+def name_for(scenario: int, text: str) -> str:
+    """The name of what a reduction adds to one scenario, or to all if that is `COMMON`."""
+    return text if scenario == COMMON else added(scenario, _PREFIX.sub("", text))
+
+
 def later(control: str) -> str:
     """The name of the part of a control that follows the learning."""
     return control + _LATER

@@ -8,9 +8,9 @@ from ...formulations.instance import Instance
 from ...simulation.trajectory import Trajectory
 from ...support.arrays import Array, Mask, locate, nan_to_num, spread
 from ...support.polynomials import gauss
+from ...transcriptions.accuracy.pontryagin import ON_BOUND, Conditions
 from ...transcriptions.nlp.dynamics import Dynamics
 from ...transcriptions.scaling.scales import Scales
-from ..verification.pontryagin import ON_BOUND, Conditions
 
 _ENDS = np.array([0.0, 1.0])
 #: Switches are placed to within this share of the horizon.

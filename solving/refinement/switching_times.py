@@ -6,13 +6,16 @@ next. Where many switches have to move together, that takes more meshes than a s
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ...simulation.trajectory import Trajectory
+from ...solvers.candidate import Candidate
+from ...solvers.carrying import Earlier
+from ...solvers.first_mesh import first_mesh, resolving
+from ...solvers.plan import BRIEF
+from ...solvers.runner import Runner, build
 from ...support.arrays import Array, Mask, locate, merge_points, midpoints
 from ...transcriptions.collocation.lgr import LGR
 from ...transcriptions.collocation.sliding import DEGREE, Sliding
@@ -20,15 +23,11 @@ from ...transcriptions.mesh import Mesh
 from ...transcriptions.nlp.assembly import Role
 from ...transcriptions.nlp.dynamics import Dynamics
 from ...transcriptions.nlp.scaled import ScaledNLP
-from ..backends import handover
-from ..backends.carrying import Earlier
-from ..candidate import Candidate
-from ..session import Session
-from ..starting import BRIEFLY, following, resolving_mesh, seen_through
-from ..verification.check import LIMIT
+from ...verification.check import LIMIT
 from .arcs import Arcs, apart, find_arcs, find_touches
 from .junctions import sharpening
 from .pulses import with_a_pulse, without_a_pulse
+from .steps import solved_through
 
 #: An arc may shrink to nothing, but grow only to this many times its length, as its mesh is then
 #: that much coarser. If one has grown by nearly that, the arcs are meshed and moved again: at most
@@ -38,7 +37,7 @@ _LONGEST, _NEARLY, _MOST_MOVES, _WORTH_A_MOVE = 2.0, 0.99, 8, 1e-5
 #: the scaled constraints hold this well on average.
 _MOST_ITERATIONS, _NEARLY_FEASIBLE = 100, 1e-3
 #: The states are followed to about this share of their scales.
-_FOLLOWED = 1e-4
+_ACCURACY = 1e-4
 #: The solver starts as if from a result with the first error, which gives the times room to move.
 #: Its result is taken to have the second.
 _ERROR_BEFORE, _ERROR_AFTER = 1e-3, 1e-5
@@ -62,64 +61,60 @@ class _Moved:
     further: bool = True
 
 
-def with_best_times(
-    session: Session, candidate: Candidate, options: Mapping[str, Any]
-) -> Candidate | None:
+def with_best_times(runner: Runner, candidate: Candidate) -> Candidate | None:
     """The result on a mesh with its junctions at their best times; or None if none are found."""
-    if not session.instance.model.derived(Dynamics).switching_controls.any():
+    if not candidate.instance.model.derived(Dynamics).switching_controls.any():
         return None
     first = _Moved(candidate.mesh.points, candidate.rollout.path, candidate.earlier, np.inf)
-    if (best := _settled(session, candidate, first)) is first:
+    if (best := _settled(runner, candidate, first)) is first:
         return None
     if best.earlier.binds:
-        best = _with_best_pulses(session, candidate, best)
+        best = _with_best_pulses(runner, candidate, best)
     method, old = candidate.method, candidate.mesh
     mesh = Mesh(best.points, old.orders[locate(old.points, midpoints(best.points))])
-    mesh = mesh.split(1, sharpening(session.instance, best.path))
-    nlp = session.build(method, resolving_mesh(session, method, best.path, mesh), best.path, False)
-    with session.deadline.timing("build"):
-        start = handover.warm(nlp, best.path, best.earlier)
-    options = {**BRIEFLY, **options}
-    reason = "mesh on the switching times"
-    result = session.solve(method, nlp, start, reason, options, refining=True)
-    result = seen_through(session, result, reason, options)
+    mesh = mesh.split(1, sharpening(candidate.instance, best.path))
+    plan = candidate.next_plan(
+        "mesh on the switching times",
+        guess=best.path,
+        mesh=first_mesh(candidate.statement, method, best.path, mesh),
+        trusted=True,
+        earlier=best.earlier,
+        refining=True,
+        most_iterations=BRIEF,
+    )
+    result = solved_through(runner, plan)
     errors = candidate.estimate.bought + candidate.estimate.dynamics + LIMIT
     worst = candidate.objective + _ERRORS * errors * candidate.scales.objective
-    if result.run.converged and result.objective < worst:
-        return result
-    session.last = candidate
-    return None
+    return result if result.run.converged and result.objective < worst else None
 
 
 def _gains(candidate: Candidate, old: _Moved, new: _Moved, least: float = _WORTH_A_MOVE) -> bool:
     return old.objective - new.objective > least * candidate.scales.objective
 
 
-def _settled(session: Session, candidate: Candidate, best: _Moved) -> _Moved:
+def _settled(runner: Runner, candidate: Candidate, best: _Moved) -> _Moved:
     """Move the junctions until they stay. This is `best` itself if they cannot be moved."""
     for _ in range(_MOST_MOVES):
-        if not best.further or (other := _moved(session, candidate, best)) is None:
+        if not best.further or (other := _moved(runner, candidate, best)) is None:
             break
         best = replace(other, further=other.further and _gains(candidate, best, other))
     return best
 
 
-def _with_best_pulses(session: Session, candidate: Candidate, best: _Moved) -> _Moved:
+def _with_best_pulses(runner: Runner, candidate: Candidate, best: _Moved) -> _Moved:
     """Remove a pulse, or else add one, for as long as either gains.
 
     Along a state's limit, each number of pulses has a local optimum of its own.
     """
     for _ in range(_MOST_CHANGES):
-        with session.deadline.timing("build"):
-            arcs = find_arcs(session.instance, best.path, candidate.scales, np.array([0.0, 1.0]))
+        arcs = find_arcs(candidate.instance, best.path, candidate.scales, np.array([0.0, 1.0]))
         for change, least in ((without_a_pulse, _WORTH_A_MOVE), (with_a_pulse, _WORTH_A_PULSE)):
             if (controls := change(arcs, best.path.controls)) is None:
                 continue
-            with session.deadline.timing("build"):
-                changed = replace(best.path, controls=controls)
-                path = session.guesses.resimulated(changed, best.points)
+            changed = replace(best.path, controls=controls)
+            path = candidate.guesses.resimulated(changed, best.points)
             start = replace(best, path=path, objective=np.inf, further=True)
-            other = _settled(session, candidate, start)
+            other = _settled(runner, candidate, start)
             if not other.further and _gains(candidate, best, other, least):
                 best = other
                 break
@@ -128,26 +123,25 @@ def _with_best_pulses(session: Session, candidate: Candidate, best: _Moved) -> _
     return best
 
 
-def _moved(session: Session, candidate: Candidate, start: _Moved) -> _Moved | None:
-    instance, path, method = session.instance, start.path, candidate.method
-    with session.deadline.timing("build"):
-        fixed = merge_points(instance.grid, instance.fixed_features.stops)
-        arcs = find_arcs(instance, path, candidate.scales, fixed)
-        if len(arcs.breaks) == len(fixed):
-            return None
-        touches = find_touches(instance, path, candidate.scales, arcs)
-        joints = np.union1d(arcs.breaks, touches.times)
-    points = _merged(session, start, arcs, joints)
-    with session.deadline.timing("build"):
-        transcript = Sliding(instance.model, points, not method.rings, joints, touches)
-    nlp = session.scaled(transcript, path, rough=False)
+def _moved(runner: Runner, candidate: Candidate, start: _Moved) -> _Moved | None:
+    instance, path, method = candidate.instance, start.path, candidate.method
+    fixed = merge_points(instance.grid, instance.fixed_features.stops)
+    arcs = find_arcs(instance, path, candidate.scales, fixed)
+    if len(arcs.breaks) == len(fixed):
+        return None
+    touches = find_touches(instance, path, candidate.scales, arcs)
+    joints = np.union1d(arcs.breaks, touches.times)
+    points = _merged(candidate, start, arcs, joints)
+    transcript = Sliding(instance.model, points, not method.rings, joints, touches)
+    earlier = replace(start.earlier, error=_ERROR_BEFORE, binds=True)
+    plan = candidate.next_plan("free switching times", guess=path, trusted=True, earlier=earlier)
+    plan = replace(
+        plan, options={}, most_iterations=_MOST_ITERATIONS, refining=True, auxiliary=True
+    )
+    nlp = build(plan, transcript)
     _restrict(nlp, arcs, np.isin(joints, fixed))
-    with session.deadline.timing("build"):
-        first = handover.warm(nlp, path, replace(start.earlier, error=_ERROR_BEFORE, binds=True))
-    limit = {"max_iter": _MOST_ITERATIONS}
-    result = session.solve(method, nlp, first, "free switching times", limit, True, aside=True)
-    values = nlp.constraints(result.run.iterate.x)
-    if not np.abs(values - values.clip(nlp.cl, nlp.cu)).mean() < _NEARLY_FEASIBLE:
+    result = runner.solve(plan, nlp)
+    if not result.violation.mean() < _NEARLY_FEASIBLE:
         return None
     moved = transcript.moved(result.point.x)
     stretched = np.diff(moved) > _NEARLY * _LONGEST * np.diff(joints)
@@ -160,14 +154,14 @@ def _moved(session: Session, candidate: Candidate, start: _Moved) -> _Moved | No
     )
 
 
-def _merged(session: Session, start: _Moved, arcs: Arcs, joints: Array) -> Array:
+def _merged(candidate: Candidate, start: _Moved, arcs: Arcs, joints: Array) -> Array:
     """The next mesh points. An arc on which no control can vary gets only what its states need."""
-    varying = np.array([grid is None for grid in session.instance.model.holds], dtype=bool)
+    varying = np.array([grid is None for grid in candidate.instance.model.holds], dtype=bool)
     open_arcs = np.asarray(np.isnan(arcs.levels[:, varying]).any(axis=1))
     points = apart(start.points[open_arcs[locate(arcs.breaks, start.points)]], joints)
     parts = np.ceil(np.diff(points) * LGR.coarse).astype(np.intp)
     mesh = Mesh(points, np.full(len(parts), DEGREE)).split(parts)
-    return following(session, LGR(), start.path, mesh, _FOLLOWED).points
+    return resolving(candidate.statement, LGR(), start.path, mesh, _ACCURACY).points
 
 
 def _restrict(nlp: ScaledNLP, arcs: Arcs, fixed: Mask) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ...analysis.declare import scenarios
+from ...analysis.evaluation import Evaluation, evaluate
 from ...formulations import catalogue
 from ...simulation.plotting import panel_grid
 from ...solving.solve import solve
-from ...uncertainty.declare import scenarios
-from ...uncertainty.evaluation import Evaluation, evaluate
 from ..outputs import Outputs
 
 TITLE = "PrEP and treatment under uncertain rates"

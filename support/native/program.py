@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..arrays import Array
+from ..cancellation import watched
 from .library import address, library
 
 
@@ -49,7 +50,9 @@ def translated(function: ca.Function) -> Program | None:
         function.instruction_output,
         function.n_in(),
     )
-    for k, code in enumerate(map(function.instruction_id, range(function.n_instructions()))):
+    for k, code in enumerate(
+        map(function.instruction_id, watched(range(function.n_instructions())))
+    ):
         if code not in numbers:
             return None
         target = targets(k)

@@ -8,8 +8,8 @@ import pytest
 from classics import regulator
 
 import ocpkit as ok
-from ocpkit.solving import deadline
-from ocpkit.solving.solve import ONE_AT_A_TIME
+from ocpkit.solvers import deadline
+from ocpkit.support.turns import one_at_a_time
 
 
 def growth(years):
@@ -66,7 +66,7 @@ def test_a_time_limit_keeps_the_best_converged_result(clock, monkeypatch):
 def test_a_time_limit_does_not_run_while_another_thread_solves(clock):
     results, p = [], regulator()
     thread = threading.Thread(target=lambda: results.append(ok.solve(p, time_limit=5, throw=False)))
-    with ONE_AT_A_TIME:
+    with one_at_a_time():
         thread.start()
         thread.join(0.2)
         clock[0] += 100

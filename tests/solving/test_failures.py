@@ -6,7 +6,7 @@ import pytest
 from classics import regulator, scalar
 
 import ocpkit as ok
-from ocpkit.solving.backends.solver import why_no_cyipopt
+from ocpkit.solvers.solver import why_no_cyipopt
 from ocpkit.transcriptions.nlp.scaled import ScaledNLP
 
 needs_cyipopt = pytest.mark.skipif(bool(why_no_cyipopt()), reason="cyipopt is not built")

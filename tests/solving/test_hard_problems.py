@@ -8,7 +8,6 @@ from scipy.optimize import brentq
 
 import ocpkit as ok
 
-pytestmark = pytest.mark.filterwarnings("ignore::ocpkit.OcpkitWarning")
 #: A solve that needs more than this many intervals has refined past its answer.
 MANY = 1_000
 

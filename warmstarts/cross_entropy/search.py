@@ -12,7 +12,6 @@ import numpy as np
 from ...formulations.instance import Instance
 from ...formulations.problem import Problem
 from ...simulation.piecewise import Piecewise
-from ...solving.first_statics import at_first_guess
 from ...support.arrays import Array, positive_number, whole_number
 from ...support.cores import usable_cores
 from ...support.errors import ProblemError, SimulationError, unknown
@@ -20,6 +19,7 @@ from ...transcriptions.initial_guess import InitialGuesses, within_phases
 from ...transcriptions.nlp.dynamics import Dynamics
 from ...transcriptions.scaling.measure import measure_scales
 from ..basis import DEGREES, Basis
+from ..first_statics import at_first_guess
 from ..result import WarmStart, simulated
 from . import ce
 from .codegen import LANES
@@ -89,11 +89,11 @@ class _Space:
             self._pack(*sides) for sides in zip(controls, instance.initial, statics, strict=True)
         )
         nominal = guesses.nominal
-        first = np.abs(guesses.controls() - guesses.rest[dynamics.controls])
+        first = np.abs(guesses.constants - guesses.rest[dynamics.controls])
         self._unit = self._pack(
             np.maximum(nominal[dynamics.controls], first), nominal, nominal[dynamics.statics]
         )
-        self.first = self._pack(guesses.controls(), guesses.start, guesses.statics) / self._unit
+        self.first = self._pack(guesses.constants, guesses.start, guesses.statics) / self._unit
         #: The index of the control that each entry belongs to, or -1 for an initial value or a
         #: static decision.
         self.owner = np.append(basis.owner, np.full(len(self._unit) - len(basis.owner), -1))

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...formulations.instance import Instance
 from ...simulation.budgets import budget_limits
-from ...solving.verification.pontryagin import hamiltonian
 from ...support.arrays import Array, locate, midpoints, spread, sum_by
 from ...support.symbolic import Mapped
+from ...transcriptions.accuracy.pontryagin import hamiltonian
 from ...transcriptions.scaling.scales import Scales
 
 #: The most Newton steps in one update. A few are enough, because the sweep's next iteration changes

@@ -21,9 +21,9 @@ from ...simulation.budgets import budget_limits
 from ...simulation.piecewise import Piecewise
 from ...simulation.rollout import Rollout, by_period
 from ...simulation.trajectory import SAMPLES
-from ...solving.verification.breaches import violation
 from ...support.arrays import Array, locate, midpoints, nan_to_num, positive_number, whole_number
 from ...support.errors import OcpkitWarning, ProblemError
+from ...transcriptions.accuracy.breaches import violation
 from ...transcriptions.initial_guess import InitialGuesses
 from ...transcriptions.mesh import Mesh
 from ...transcriptions.scaling.measure import measure_scales
@@ -78,7 +78,7 @@ class _Sweep:
 
     def __init__(self, instance: Instance, guesses: InitialGuesses, steps: int) -> None:
         self.instance, self.start = instance, guesses.start
-        first = Piecewise.constant(guesses.controls())
+        first = Piecewise.constant(guesses.constants)
         guess = guesses.simulated(first)
         self.scales = measure_scales(
             instance, guess, guess.states.breaks, guesses.nominal, rough=True

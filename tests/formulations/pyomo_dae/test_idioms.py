@@ -14,7 +14,6 @@ import ocpkit.pyomo
 from ocpkit.cli.main import main
 
 Skip = pyo.Constraint.Skip
-pytestmark = pytest.mark.filterwarnings("ignore::ocpkit.OcpkitWarning")
 
 
 def tracking(*idioms):

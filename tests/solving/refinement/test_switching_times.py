@@ -2,22 +2,18 @@
 
 import numpy as np
 import pytest
+from inside import cold_plan, new_runner
 
 import ocpkit as ok
-from ocpkit.solving.backends.solver import Solver
-from ocpkit.solving.deadline import Deadline
-from ocpkit.solving.recovery import first_guess
+from ocpkit.solvers.runner import build
 from ocpkit.solving.refinement.switching_times import with_best_times
-from ocpkit.solving.solve import open_session
-from ocpkit.solving.starting import Plan, first_solve
 from ocpkit.transcriptions.mesh import Mesh
 from ocpkit.transcriptions.nlp.assembly import Role
 
 
 def coarse_result(p, method, intervals):
-    session = open_session(p, method, None, None, Solver(), Deadline())
-    mesh = Mesh.even(session.instance.grid, intervals, method.order)
-    return session, first_solve(session, Plan("first", method, first_guess(session), mesh))
+    mesh = Mesh.even(np.array([0.0, 1.0]), intervals, method.order)
+    return new_runner().solve(cold_plan(p, method, mesh=mesh))
 
 
 @pytest.mark.parametrize("method", [ok.LGR(control_degree=1), ok.MultipleShooting()])
@@ -28,8 +24,8 @@ def test_a_switch_between_mesh_points_is_found_in_one_step(method):
     p.ode(x, v)
     p.ode(v, p.control("u", lower=-3, upper=1))
     p.maximize(terminal=x)
-    session, first = coarse_result(p, method, 7)
-    moved = with_best_times(session, first, {})
+    first = coarse_result(p, method, 7)
+    moved = with_best_times(new_runner(), first)
     assert abs(first.objective + 3 / 8) > 1e-4
     assert moved.objective == pytest.approx(-3 / 8, abs=1e-7)
     assert np.abs(moved.mesh.points - 3 / 4).min() < 1e-4
@@ -37,8 +33,8 @@ def test_a_switch_between_mesh_points_is_found_in_one_step(method):
 
 def test_the_multipliers_of_a_state_limit_keep_their_sum_on_another_mesh():
     """Bryson and Denham's cost is 4 / (9 l), so the limit's multipliers add up to 4 / (9 l^2)."""
-    session, first = coarse_result(ok.suite.load("bryson-denham"), ok.LGR(), 9)
-    nlp = session.build(first.method, Mesh.even(np.array([0, 1]), 25, 3), first.rollout.path, False)
+    first = coarse_result(ok.suite.load("bryson-denham"), ok.LGR(), 9)
+    nlp = build(first.finer_plan("finer", Mesh.even(np.array([0, 1]), 25, 3)))
     bounds = first.earlier.carried(nlp)[1] * nlp.row_sizes[0] / nlp.variable_sizes
     tags = nlp.program.variables
     inside = (tags.role == Role.STATE) & (tags.tau > 0) & (tags.tau < 0.99)

@@ -8,13 +8,12 @@ from problems import load
 
 from ocpkit.formulations.instance import Instance
 from ocpkit.support.native.library import library
-from ocpkit.transcriptions.shooting import chains, runge_kutta
+from ocpkit.transcriptions.shooting import runge_kutta
 
 
 @pytest.mark.parametrize("compiled", [False, *[True] * (library() is not None)])
 @pytest.mark.parametrize("build", [everything, goddard, lambda: load("patches-mobility:7")])
 def test_derivatives_are_those_of_the_unrolled_steps(build, compiled, monkeypatch):
-    monkeypatch.setattr(chains, "_WORTH_THREADS", 0)
     if not compiled:
         monkeypatch.setattr(runge_kutta, "library", lambda: None)
     instance, random = Instance(build()), np.random.default_rng(0)
@@ -41,3 +40,15 @@ def test_derivatives_are_those_of_the_unrolled_steps(build, compiled, monkeypatc
             dense = np.zeros(exact.shape)
             dense[pattern] = values[k]
             assert np.abs(dense - exact).max() <= 1e-10 * np.abs(exact).max()
+
+
+def test_intervals_that_are_shared_among_threads_give_what_each_gives_alone():
+    instance, random = Instance(load("patches-mobility:7")), np.random.default_rng(0)
+    data = np.column_stack([np.linspace(0, 0.9, 600), np.tile([1e-3, 0, 1], (600, 1))])
+    many, few = (runge_kutta.RungeKutta(instance.model, 4, rows) for rows in (data, data[::250]))
+    local = random.uniform(1, 1.002, (len(data), many.function.nnz_in(0)))
+    weights = random.normal(size=(len(data), many.function.nnz_out(0)))
+    assert np.array_equal(
+        many.hessian(local, instance.parameters, weights)[::250],
+        few.hessian(local[::250], instance.parameters, weights[::250]),
+    )

@@ -4,13 +4,10 @@ import casadi as ca
 import numpy as np
 import pytest
 from classics import everything, goddard
+from inside import first_nlp
 from scipy.sparse import coo_array
 
 import ocpkit as ok
-from ocpkit.solving.backends.solver import Solver
-from ocpkit.solving.deadline import Deadline
-from ocpkit.solving.recovery import first_guess
-from ocpkit.solving.solve import open_session
 
 METHODS = [
     ok.LGR(3, 3),
@@ -25,10 +22,7 @@ METHODS = [
 @pytest.mark.parametrize("build", [everything, goddard])
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 def test_jacobian_and_hessian(build, method):
-    session = open_session(build(), method, None, None, Solver(), Deadline())
-    nlp = session.build(
-        method, method.first_mesh(session.instance), first_guess(session), rough=True
-    )
+    nlp = first_nlp(build(), method)
     random = np.random.default_rng(1)
     x = nlp.x0 + 1e-3 * random.normal(size=nlp.n)
     weights, direction = random.normal(size=nlp.m), 1e-4 * random.normal(size=nlp.n)

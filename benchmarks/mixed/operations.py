@@ -1,0 +1,190 @@
+"""Take one mixed problem through every public operation, and compare what they give."""
+
+from __future__ import annotations
+
+import copy
+import pickle
+import tempfile
+import traceback
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+import ocpkit as ok
+
+from .features import Mixed, features_of, generate
+
+#: Two verified objectives may each be off by the check's tolerance.
+AGREEMENT = 2e-4
+METHODS = (ok.LGR, ok.MultipleShooting)
+_QUIET = {
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "print_time": False,
+    "show_eval_warnings": False,
+}
+
+
+@dataclass
+class Report:
+    """`faults` are raw exceptions and disagreements. The other two lists are honest outcomes."""
+
+    seed: int
+    features: list[str]
+    faults: list[str] = field(default_factory=list)
+    refusals: list[str] = field(default_factory=list)
+    unverified: list[str] = field(default_factory=list)
+    solves: int = 0
+
+
+class Trial:
+    """Each method in `OPERATIONS` does some things with the problem, and notes what is amiss."""
+
+    def __init__(self, case: Mixed, report: Report, folder: Path, time_limit: float | None) -> None:
+        self.case, self.p, self.report, self.folder = case, case.problem, report, folder
+        self.time_limit = time_limit
+        self.method, self.other = METHODS[case.seed % 2], METHODS[1 - case.seed % 2]
+        self.optima: list[float] = []
+
+    @cached_property
+    def first(self) -> ok.Solution:
+        return self.solved("cold", self.method())
+
+    def solved(self, label: str, method: Any, problem: Any = None, **more: Any) -> ok.Solution:
+        s = ok.solve(problem or self.p, method, throw=False, time_limit=self.time_limit, **more)
+        return self.judged(label, s, adaptive=method.intervals is None)
+
+    def judged(self, label: str, s: ok.Solution, adaptive: bool) -> ok.Solution:
+        """Every problem is feasible, and a convex one has one optimum."""
+        self.report.solves += adaptive
+        if s.status == "infeasible":
+            self.report.faults.append(f"{label}: called infeasible")
+        if s.verified:
+            if self.optima and self.case.convex:
+                self.same(f"{label}: the optimum", s.objective, self.optima[0])
+            self.optima.append(s.objective)
+        elif adaptive:
+            self.report.unverified.append(f"{label}: {s.message}")
+        if s.verified or (adaptive and np.isfinite(s.objective)):
+            self.same(f"{label}: its simulation", ok.simulate(self.p, s).objective, s.objective)
+        return s
+
+    def same(self, label: str, value: float, expected: float, tolerance: float = AGREEMENT) -> None:
+        if not abs(value - expected) <= tolerance * abs(expected):
+            self.report.faults.append(f"{label} gives {value:.8g}, not {expected:.8g}")
+
+    def both_methods(self) -> None:
+        assert self.first
+        self.solved("the other method", self.other())
+
+    def fixed_meshes(self) -> None:
+        coarse = self.solved("a coarse mesh", self.method(3))
+        self.solved("a fixed mesh", self.other(30), warm_start=coarse)
+        self.solved("the coarse mesh again", self.method(3), warm_start=self.first)
+
+    def from_a_solution(self) -> None:
+        s = self.solved("from a solution", self.other(), warm_start=self.first)
+        if s.verified and self.first.verified:
+            loss = (s.objective - self.first.objective) * (-1 if s.maximize else 1)
+            self.same("from a solution: no loss", abs(s.objective) + max(loss, 0), abs(s.objective))
+
+    def from_a_simulation(self) -> None:
+        run = ok.simulate(self.p, self.first)
+        self.solved("from a simulation", self.method(), warm_start=run)
+
+    def from_a_random_start(self) -> None:
+        start = ok.random_start(self.p, seed=self.case.seed)
+        self.solved("from a random start", self.other(), warm_start=start)
+
+    def from_cross_entropy(self) -> None:
+        start = ok.cross_entropy(
+            self.p, knots=3, refine=False, samples=32, max_iterations=3, steps=40, threads=1
+        )
+        self.solved("from cross-entropy", self.method(), warm_start=start)
+
+    def from_the_sweep(self) -> None:
+        self.solved("from the sweep", self.other(), warm_start=ok.sweep(self.p, max_iterations=5))
+
+    def from_a_file(self) -> None:
+        self.first.to_csv(path := self.folder / "start.csv")
+        self.solved("from a table", self.method(), warm_start=ok.read_warm_start(path, self.p))
+
+    def from_many_starts(self) -> None:
+        self.solved("from many starts", self.method(), starts=2, seed=self.case.seed)
+
+    def stopped_early(self) -> None:
+        for limit in ({"time_limit": 1e-9}, {"options": {"max_iter": 2}}):
+            s = ok.solve(self.p, self.method(), throw=False, **limit)
+            if np.isfinite(s.objective):
+                self.same(f"at {limit}", ok.simulate(self.p, s).objective, s.objective)
+            s.save(self.folder / "stopped.json")
+            assert str(ok.load(self.folder / "stopped.json")) == str(s)
+
+    def saved(self) -> None:
+        self.first.save(path := self.folder / "solution.json")
+        for back in (ok.load(path), pickle.loads(pickle.dumps(self.first))):
+            assert str(back) == str(self.first)
+            np.testing.assert_equal(back.table(), self.first.table())
+            np.testing.assert_equal(back.sensitivities, self.first.sensitivities)
+        self.solved("from a saved solution", self.method(), warm_start=back)
+
+    def copied(self) -> None:
+        other = pickle.loads(pickle.dumps(copy.deepcopy(self.p)))
+        assert str(other) == str(self.p)
+        s = self.solved("a copy", self.method(), other)
+        if s.verified and self.first.verified:
+            self.same("a copy", s.objective, self.first.objective)
+
+    def exported(self) -> None:
+        nlp = ok.transcribe(self.p, self.other(20), warm_start=self.first)
+        problem, arguments = nlp.to_casadi()
+        x = ca.nlpsol("solver", "ipopt", problem, {**_QUIET, "ipopt.max_iter": 100})(**arguments)[
+            "x"
+        ]
+        self.judged("exported", nlp.solution(x, throw=False), adaptive=False)
+        ok.transcribe(self.p, self.method(3)).write_nl(self.folder / "problem.nl")
+
+    def evaluated(self) -> None:
+        """At the values that it was made for, a verified plan keeps every limit."""
+        s = self.first
+        if not s.verified:
+            return
+        plans = s.scenarios or [s]
+        found = ok.evaluate(self.p, s, {"decay": [one.parameters["decay"] for one in plans]})
+        for value, one in zip(found.objectives, plans, strict=True):
+            self.same("evaluate", value, one.objective)
+        self.report.faults += [f"evaluate: breaks {name}" for name, n in found.broken.items() if n]
+
+
+OPERATIONS: tuple[Callable[[Trial], None], ...] = (
+    *(Trial.both_methods, Trial.fixed_meshes, Trial.from_a_solution, Trial.from_a_simulation),
+    *(Trial.from_a_random_start, Trial.from_cross_entropy, Trial.from_the_sweep, Trial.from_a_file),
+    *(Trial.from_many_starts, Trial.stopped_early, Trial.saved, Trial.copied, Trial.exported),
+    Trial.evaluated,
+)
+
+
+def trial(seed: int, time_limit: float | None = None) -> Report:
+    report = Report(seed, features_of(seed))
+    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
+        warnings.simplefilter("ignore", ok.OcpkitWarning)
+        try:
+            run = Trial(generate(seed), report, Path(folder), time_limit)
+            run.p.model()
+        except ok.ProblemError as error:
+            report.refusals.append(f"declaring: {error}")
+            return report
+        for operation in OPERATIONS:
+            try:
+                operation(run)
+            except ok.OcpkitError as error:
+                report.refusals.append(f"{operation.__name__}: {error}")
+            except Exception:
+                report.faults.append(f"{operation.__name__}: {traceback.format_exc(limit=-3)}")
+    return report

@@ -1,0 +1,188 @@
+"""`Runner`: from a `Plan` to a `Candidate`, with the record of all that it has solved."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from ..support.arrays import Mask
+from ..support.cancellation import cancellable, check_cancelled
+from ..transcriptions.method import Transcript
+from ..transcriptions.nlp.scaled import ScaledNLP
+from . import handover
+from .attempts import Attempt, Attempts
+from .candidate import Candidate
+from .deadline import Deadline, Stopped
+from .effort import Effort, looser_options
+from .first_mesh import first_mesh
+from .inactive_controls import without_inactive
+from .patience import History, is_on_plateau, stays_infeasible
+from .plan import Plan
+from .progress import StatusLine
+from .run import CONVERGED, OUT_OF_ITERATIONS, Iterate, Run
+from .solver import Solver, ordering
+
+#: Where the user has set one of these options, reaching it ends the whole solve.
+_LIMITS = {
+    OUT_OF_ITERATIONS: "max_iter",
+    "Maximum_CpuTime_Exceeded": "max_cpu_time",
+    "Maximum_WallTime_Exceeded": "max_wall_time",
+}
+#: A control is fixed if its influence is below this many times the solver's tolerance, as the
+#: solver could not determine it. On a refined mesh the second multiple holds: the coarser mesh has
+#: already caught what little such a control does.
+_INACTIVE, _INACTIVE_WHEN_REFINING = 10, 3e4
+#: IPOPT's tolerance is its own default, or this share of the method's if that is tighter, so that
+#: the solver's error stays well below the mesh's.
+_LOOSEST_TOL, _TOL_SHARE = 1e-8, 1e-2
+#: A refined mesh has nodes at junctions, where a control and its bound's multiplier both vanish.
+#: The barrier leaves each at the root of their product, so that is held to this share of `tol`.
+_AT_JUNCTIONS = 1e-2
+#: The objective is scaled as if each interval had this many nodes. One node's share of it is then
+#: of order one, like the barrier of that node's bounds.
+_NODES = 4
+
+
+def build(plan: Plan, transcript: Transcript | None = None) -> ScaledNLP:
+    """The plan's NLP, or that of another `transcript`, scaled by its guess and starting from it."""
+    statement, guess = plan.statement, plan.guess
+    if transcript is None:
+        mesh = first_mesh(statement, plan.method, guess) if plan.mesh is None else plan.mesh
+        transcript = plan.method.transcribe(statement.instance, mesh)
+    scales = statement.scales(guess, transcript.mesh, rough=not plan.trusted)
+    size = scales.objective_scale / (_NODES * len(transcript.mesh))
+    nlp = ScaledNLP(statement.instance, transcript, scales, guess, size)
+    for structure in (nlp.jacobianstructure, nlp.hessianstructure):
+        check_cancelled()
+        structure()
+    return nlp
+
+
+class Runner:
+    """Solves plans by one `solver`, until the `deadline`. It judges none of the results."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        deadline: Deadline,
+        report: Callable[[Attempt], None] | None = None,
+        line: StatusLine | None = None,
+    ) -> None:
+        self.solver, self.deadline, self.report = solver, deadline, report
+        self.line = line or StatusLine()
+        self.attempts, self.effort = Attempts(), Effort()
+        self.history: list[tuple[float, float, float]] = []
+        self.evaluations: Counter[str] = Counter()
+        self.first_options: dict[str, Any] = {}
+        #: The latest iterate that could be returned, for when the solve has to stop.
+        self.latest: Candidate | None = None
+
+    @property
+    def iterations(self) -> int:
+        return sum(attempt.iterations for attempt in self.attempts)
+
+    @property
+    def hands_off(self) -> bool:
+        """Whether each run has to be the one asked for: by another solver, or within a limit."""
+        limited = any(option in self.solver.options for option in _LIMITS.values())
+        return limited or self.solver.name != "ipopt"
+
+    def independent(self) -> Runner:
+        """A runner in which IPOPT has ocpkit's options, and whose solves are not recorded here."""
+        other = Runner(Solver(binding=self.solver.binding), self.deadline, line=self.line)
+        other.effort = self.effort
+        return other
+
+    def forget_effort(self) -> None:
+        self.effort = Effort()
+
+    def check_cancelled(self) -> None:
+        self.line.tick()
+        self.deadline.check()
+
+    def solve(self, plan: Plan, nlp: ScaledNLP | None = None) -> Candidate:
+        """One run of the solver, on the plan's own NLP unless one is given.
+
+        Raises `Stopped` after keeping the last iterate, if time is up or a user's limit is reached.
+        """
+        self.deadline.check()
+        with self.deadline.timing("build"):
+            nlp = nlp or build(plan)
+            start, suited = _handed_over(plan, nlp)
+            if plan.jammed:
+                self.effort = self.effort.raised()
+            options, enough, inactive = self._settings(plan, nlp, suited)
+        self.line.text = f"{plan.reason}, {len(nlp.transcript.mesh)} intervals"
+        if self.attempts and self.attempts[-1].status in CONVERGED:
+            self.line.text += f"; so far {self.attempts[-1].objective:.7g}"
+        self.deadline.check()
+        began = self.deadline.elapsed
+        with self.deadline.timing("solve"):
+            run = without_inactive(nlp, start, inactive, partial(self._run, options, enough))
+        foreign = self.solver.name != "ipopt" or bool(self.solver.options)
+        candidate = Candidate(plan, nlp, run, foreign)
+        self.first_options = self.first_options or options
+        self._record(candidate, self.deadline.elapsed - began)
+        self.deadline.check()
+        if _LIMITS.get(run.status) in self.solver.options:
+            raise Stopped(f"{_LIMITS[run.status]} reached")
+        return candidate
+
+    def _settings(
+        self, plan: Plan, nlp: ScaledNLP, suited: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], Callable[[History], bool] | None, Mask]:
+        """The solver's options, when to end its run early, and which controls to fix."""
+        tol = min(_LOOSEST_TOL, _TOL_SHARE * plan.method.tolerance)
+        most = {} if plan.most_iterations is None else {"max_iter": plan.most_iterations}
+        chosen = {"tol": tol, **ordering(nlp), **suited, **most, **plan.options}
+        enough: Callable[[History], bool] | None = None
+        if plan.patience is not None:
+            enough = partial(stays_infeasible, patience=plan.patience)
+        if self.effort.high:
+            chosen |= looser_options(chosen, tol)
+        elif plan.refining:
+            enough, chosen["compl_inf_tol"] = is_on_plateau, _AT_JUNCTIONS * tol
+        inactive = (
+            nlp.scales.effects < (_INACTIVE_WHEN_REFINING if plan.refining else _INACTIVE) * tol
+        )
+        return self.solver.settings(chosen), None if self.hands_off else enough, inactive
+
+    def _run(
+        self,
+        options: Mapping[str, Any],
+        enough: Callable[[History], bool] | None,
+        nlp: ScaledNLP,
+        start: Iterate,
+    ) -> Run:
+        # The solver asks at each iteration, and stops in good order, with its iterate.
+        with cancellable(None):
+            return self.solver.run(nlp, start, options, self._each_iteration, enough)
+
+    def _each_iteration(self) -> str | None:
+        """Why the solver must stop, if it must."""
+        self.line.tick()
+        return self.deadline.reason
+
+    def _record(self, candidate: Candidate, seconds: float) -> None:
+        plan, nlp, run = candidate.plan, candidate.nlp, candidate.run
+        sign, size = nlp.instance.model.sign, float(nlp.row_sizes[0])
+        self.history += [(sign * size * value, primal, dual) for value, primal, dual in run.history]
+        counted = run.iterations * plan.refining
+        self.effort = self.effort.after(counted, nlp.n, plan.method.tolerance)
+        self.evaluations.update(nlp.evaluations)
+        nlp.evaluations = dict.fromkeys(nlp.evaluations, 0)
+        self.latest = self.latest if plan.auxiliary else candidate
+        with cancellable(None):
+            outcome = run.status, run.iterations, sign * candidate.objective, seconds
+        self.attempts.append(Attempt(plan.reason, len(candidate.mesh), *outcome, run.linear_solver))
+        if self.report is not None:
+            with cancellable(None):  # the user's function may simulate, or solve
+                self.report(self.attempts[-1])
+
+
+def _handed_over(plan: Plan, nlp: ScaledNLP) -> handover.Start:
+    if plan.point is not None:
+        return (handover.resumed if plan.jammed else handover.restart)(nlp, plan.point)
+    return handover.warm(nlp, plan.guess, plan.earlier) if plan.trusted else handover.cold(nlp)

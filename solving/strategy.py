@@ -1,0 +1,46 @@
+"""The default strategy: all that `solve` tries, in order. docs/architecture.md explains it."""
+
+from __future__ import annotations
+
+from ..verification.optimality import TESTS
+from .driver import Strategy
+from .moves import (
+    findings,
+    infeasibility,
+    modes,
+    orders,
+    pulses,
+    sampling,
+    smoothing,
+    starts,
+    stops,
+)
+
+DEFAULT = Strategy(
+    starts=(
+        starts.warm_start,
+        starts.simulated_guess,
+        smoothing.smoothed_guess,
+        starts.from_lead_in,
+        starts.guess_in_modes,
+        sampling.aimed_policy,
+        starts.steadier_method,
+        sampling.sampled_policies,
+        starts.more_patience,
+        starts.careful_options,
+        *[infeasibility.finer_mesh] * infeasibility.MOST_MESHES,
+        infeasibility.other_method,
+        starts.from_lead_in,
+    ),
+    explore=(orders.other_orders, smoothing.narrower, modes.other_modes),
+    interrupt=pulses.needs_pulses,
+    tests=TESTS,
+    improve=(
+        pulses.as_pulses,
+        modes.off_thresholds,
+        findings.better_plans,
+        modes.guarded_start,
+        sampling.other_valleys,
+    ),
+    stops=(stops.out_of_iterations, stops.mesh_too_coarse),
+)
