@@ -25,7 +25,7 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="run these alone")
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--time-limit", type=float, default=10, help="seconds a solve")
+    parser.add_argument("--time-limit", type=float, default=2, help="seconds a solve")
     options = parser.parse_args()
     seeds, reports = options.seeds or range(options.first, options.first + options.count), []
     with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(options.jobs) as pool:

@@ -18,9 +18,9 @@ from ..solvers.run import stdout_diverted
 from ..solving.solution import Interrupted, Solution
 from ..solving.solve import solve
 from ..solving.summary import brief
+from ..studies.named_starts import COLD, METHODS, make_warm_start
 from ..support.errors import InputError, OcpkitWarning
 from ..support.files import file_stem
-from ..warmstarts.named import COLD, METHODS, make_warm_start
 from ..warmstarts.result import WarmStart
 from .options import chosen_problem, method, pairs
 

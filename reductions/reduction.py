@@ -78,7 +78,8 @@ class Reduction(ABC):
             controls,
             path.algebraics,
             statics,
-            path.costates and path.costates.select(columns),
+            # A warm start may bring the costates of the controlled states, but no baseline's.
+            path.costates and path.costates.select(columns[columns < path.costates.columns]),
             None if path.prices is None else np.resize(path.prices, periods),
         )
         return source, shorter.retimed(clock.knots, clock.shares)

@@ -79,12 +79,12 @@ def explain(
 def _against_infeasibility(failed: Candidate, history: History) -> str | None:
     """Why the solver's verdict of infeasibility is not to be believed, if it is not."""
     structure = failed.instance.model.derived(Discontinuities)
-    if any(map(feasible_outcome, history.rivals)):
-        return "a simulated policy meets every limit"
     for ending in history.endings:
         if ending.plan.auxiliary and ending.status in CONVERGED:
             same = ending.plan.method.name == failed.method.name
             return "a finer mesh has one" if same else "the other method has one"
+    if any(map(feasible_outcome, history.rivals)):
+        return "a simulated policy meets every limit"
     if jumps := structure.limiting_jumps:
         return f"it cannot see how to move the jump of {structure.text(jumps[0])}"
     if not history.infeasible:

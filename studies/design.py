@@ -22,7 +22,7 @@ from ..support.arrays import positive_number, whole_number
 from ..support.errors import InputError, ProblemError, unknown
 from ..support.files import PathLike, read_bytes, read_toml
 from ..transcriptions.registry import make_method
-from ..warmstarts import named
+from . import named_starts
 
 VERSION = 1
 MAX_RUNS = 100_000
@@ -222,16 +222,16 @@ def _methods(content: Mapping[str, Any]) -> Iterator[Choice]:
 
 
 def _warm_starts(content: Mapping[str, Any], folder: Path) -> Iterator[Choice]:
-    builtin = (named.COLD, NEIGHBOUR, *named.METHODS)
-    for name, label, settings in _entries(content, "warm_starts", [named.COLD]):
+    builtin = (named_starts.COLD, NEIGHBOUR, *named_starts.METHODS)
+    for name, label, settings in _entries(content, "warm_starts", [named_starts.COLD]):
         if name not in builtin and not (folder / name).is_file():
             raise ProblemError(unknown("warm start", name, builtin) + " It is no file either.")
         _refuse_unknown(
             settings,
-            [] if name == NEIGHBOUR else named.settings_of(name),
+            [] if name == NEIGHBOUR else named_starts.settings_of(name),
             f"setting of the warm start {name}:",
         )
-        named.refuse_bad_settings(name, settings)
+        named_starts.refuse_bad_settings(name, settings)
         digest = (
             ""
             if name in builtin

@@ -21,9 +21,9 @@ from ..support.arrays import whole_number
 from ..support.cores import usable_cores
 from ..support.errors import InputError, ProblemError
 from ..support.files import PathLike
-from ..warmstarts.named import COLD
 from .design import NEIGHBOUR, Design, Run, read_design
 from .executors import Dask, Executor, Local, Result, Task
+from .named_starts import COLD
 from .page import Page
 from .rows import Row, make_row, write_rows
 from .store import Store, key_of

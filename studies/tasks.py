@@ -29,7 +29,7 @@ from ..solving.solve import solve
 from ..support.errors import OcpkitError, UnknownName
 from ..support.symbolic import stack
 from ..transcriptions.registry import make_method
-from ..warmstarts.named import make_warm_start
+from .named_starts import make_warm_start
 
 
 def perform(task: dict[str, Any]) -> dict[str, Any]:

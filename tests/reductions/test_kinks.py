@@ -112,6 +112,7 @@ def ramp_from_a_chosen_time():
     return p, 0.75
 
 
+@pytest.mark.filterwarnings("ignore:The path is not determined")
 @pytest.mark.parametrize(
     "build",
     [
@@ -159,11 +160,11 @@ def test_an_impulse_is_given_as_a_pulse(method):
     x, u = p.state("x", 0, upper=1), p.control("u", lower=0)
     p.ode(x, u - x)
     p.maximize(running=x)
-    s = ok.solve(p, method())
-    assert s.objective == pytest.approx(4, rel=3e-5)
-    assert any("impulses" in note for note in s.warnings)
+    with pytest.warns(ok.OcpkitWarning, match="acts in impulses"):
+        assert ok.solve(p, method()).objective == pytest.approx(4, rel=3e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*acts in impulses")
 def test_martins_chemotherapy():
     problem = phased.martin()
     s = ok.solve(problem, ok.MultipleShooting())

@@ -56,11 +56,13 @@ def test_a_time_limit_keeps_the_best_converged_result(clock, monkeypatch):
         return hessian(self, *arguments)
 
     monkeypatch.setattr(ScaledNLP, "hessian", slow_after_the_first_solve)
-    s = ok.solve(ok.catalogue.load("sica"), time_limit=5, throw=False, progress=attempts.append)
+    p = ok.catalogue.load("sica")
+    s = ok.solve(p, time_limit=5, throw=False, progress=attempts.append)
     assert s.status == "time limit" and "best converged result" in s.message
     assert [a.status for a in attempts] == ["Solve_Succeeded", "User_Requested_Stop"]
     assert attempts[1].iterations == 1
-    assert s.objective == pytest.approx(attempts[0].objective, rel=1e-12)
+    assert s.objective == pytest.approx(ok.simulate(p, s).objective, rel=1e-7)
+    assert f"The solver's own was {attempts[0].objective:.7g}" in s.message
 
 
 def test_a_time_limit_does_not_run_while_another_thread_solves(clock):

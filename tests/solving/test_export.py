@@ -92,7 +92,8 @@ def test_nlpsol_takes_the_dictionary():
 
 
 def test_a_feasible_vector_that_is_not_optimal_is_not_verified():
-    nlp = ok.transcribe(ok.catalogue.load("msm-prep", years=3), ok.LGR(9))
+    p = ok.catalogue.load("msm-prep", years=3)
+    nlp = ok.transcribe(p, ok.LGR(9), warm_start=ok.simulate(p))
     with pytest.raises(ok.SolveError, match="finds another objective") as caught:
         nlp.solution(nlp.x0)
     assert caught.value.solution.check.errors["states"] < 1e-3

@@ -26,6 +26,7 @@ def distancing(cap):
     return p
 
 
+@pytest.mark.filterwarnings("ignore:.*chatters", "ignore:Refinement ended")
 def test_the_least_distancing_under_a_hospital_cap(method):
     """400 constant controls in plain CasADi give 27.646, and a worse optimum is near 57."""
     s = ok.solve(distancing(0.02), method())
@@ -39,12 +40,14 @@ def test_the_least_distancing_under_a_hospital_cap(method):
     assert peak == pytest.approx(0.02, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*chatters", "ignore:Refinement ended")
 @pytest.mark.parametrize("cap", [0.01, 0.0115, 0.04, 0.07])
 def test_the_methods_agree_under_other_caps(cap):
     first, second = (ok.solve(distancing(cap), m()) for m in (ok.LGR, ok.MultipleShooting))
     assert first.objective == pytest.approx(second.objective, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The path is not determined", "ignore:Refinement ended")
 def test_age_groups_that_share_their_doses(method):
     """Plain CasADi gives 102,650.98 with 200 RK4 steps, and 102,651.23 with 400."""
     contacts = np.array([[8, 3, 2, 0.5], [2, 9, 3, 0.5], [1, 3, 5, 1], [0.5, 1, 2, 2]])
@@ -82,6 +85,7 @@ def test_a_tank_that_starts_empty(method):
     assert ok.solve(p, method()).objective == pytest.approx(root**2, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Refinement ended")
 def test_a_stock_that_grows_a_billionfold_is_not_called_infeasible(method):
     """The value is that of 2,000 RK4 steps on log x, with the share u / x as the control."""
     p = ok.Problem("growth", horizon=10)
@@ -92,6 +96,9 @@ def test_a_stock_that_grows_a_billionfold_is_not_called_infeasible(method):
     assert ok.solve(p, method()).objective == pytest.approx(103.268, rel=1e-5)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:.*chatters", "ignore:Refinement ended", "ignore:The dynamics are unstable"
+)
 @pytest.mark.parametrize(
     ("name", "chosen"),
     [
@@ -110,6 +117,7 @@ def test_suite_problems_that_need_a_second_idea(name, chosen):
     assert s.method.get("integrator") != "cvodes"
 
 
+@pytest.mark.filterwarnings("ignore:The path is not determined")
 def test_a_budget_that_ends_the_epidemic_is_not_pursued_along_a_plateau():
     s = ok.solve(ok.catalogue.load("msm-prep", budget=2e7))
     assert s.iterations < 150

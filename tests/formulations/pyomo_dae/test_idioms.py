@@ -152,6 +152,7 @@ def printed(m):
 MIXES = [random.Random(seed).sample(IDIOMS, 4) for seed in range(10)]
 
 
+@pytest.mark.filterwarnings("ignore:.*at a single instant", "ignore:.*has its default between")
 @pytest.mark.parametrize(
     "idioms", [*([i] for i in IDIOMS), *MIXES], ids=lambda own: "+".join(i.__name__ for i in own)
 )
@@ -162,6 +163,7 @@ def test_a_reading_agrees_with_pyomos_own_fine_discretisation(idioms):
     assert ok.solve(problem).objective == pytest.approx(by_pyomo(discretised(m)), rel=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*at a single instant", "ignore:.*has its default between")
 @pytest.mark.parametrize("idiom", IDIOMS)
 def test_a_discretised_model_reads_as_it_did_before(idiom):
     fresh, meshed = (ok.from_pyomo(m) for m in (tracking(idiom), discretised(tracking(idiom), 8)))
@@ -185,6 +187,7 @@ def loop_of_limits(m):
         m.bad.add(m.u[t] <= 0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*at a single instant")
 @pytest.mark.parametrize(
     "change, message",
     [
@@ -249,6 +252,7 @@ def test_a_two_point_trapezoid_is_not_shown_without_a_word():
         s.load_into(m)
 
 
+@pytest.mark.filterwarnings("ignore:.*chatters")
 def test_a_car_at_rest_reaches_a_place_to_its_side():
     m = pyo.ConcreteModel()
     m.t = dae.ContinuousSet(bounds=(0, 1))

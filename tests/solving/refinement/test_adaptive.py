@@ -18,8 +18,7 @@ def test_refinement_ends_once_the_objective_has_stopped_moving():
     assert s.objective / case.declaration.objective_unit == pytest.approx(
         case.model.optimum, rel=1e-5
     )
-    print(s.attempts)
-    assert len(s.attempts) <= 0
+    assert len(s.attempts) <= 3
 
 
 def test_a_refinement_whose_solver_fails_returns_the_last_good_mesh(monkeypatch):

@@ -11,10 +11,10 @@ from ..formulations import catalogue
 from ..formulations.problem import Problem
 from ..readers.reader import read_warm_start
 from ..support.errors import ProblemError, unknown
-from .cross_entropy.search import cross_entropy
-from .random_start import random_start
-from .result import WarmStart
-from .sweep.iteration import sweep
+from ..warmstarts.cross_entropy.search import cross_entropy
+from ..warmstarts.random_start import random_start
+from ..warmstarts.result import WarmStart
+from ..warmstarts.sweep.iteration import sweep
 
 COLD = "cold"
 METHODS: dict[str, Callable[..., WarmStart]] = {
