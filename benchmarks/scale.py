@@ -1,6 +1,6 @@
 """How time and memory grow with the mesh, the model, the scenarios and the study.
 
-python benchmarks/scale.py [start] [msm] [mesh] [ring] [scenarios] [pyomo] [study]
+python benchmarks/scale.py [start] [msm] [mesh] [ring] [scenarios] [thresholds] [pyomo] [study]
 """
 
 from __future__ import annotations
@@ -125,6 +125,33 @@ def scenarios() -> None:
         row(method, *ratios, f"{large[0]:.0f}", f"{large[3]:.0f}")
 
 
+def strained(count: int, kind: str) -> ok.Problem:
+    """An SIR model in `count` scenarios, whose patients recover more slowly above a threshold."""
+    import casadi as ca
+    import numpy as np
+
+    p = ok.Problem("strained", horizon=100)
+    susceptible, ill = p.state("S", 0.99, lower=0), p.state("I", 0.01, lower=0)
+    u = p.control("u", lower=0, upper=0.8)
+    infections = p.parameter("beta", 0.3) * (1 - u) * susceptible * ill
+    kink, jump = 0.1 * ill - 0.05 * ca.fmax(ill - 0.1, 0), ca.if_else(ill > 0.1, 0.08, 0.1) * ill
+    p.ode([susceptible, ill], [-infections, infections - (kink if kind == "kink" else jump)])
+    p.minimize(running=ill + 0.1 * u**2)
+    return ok.scenarios(p, {"beta": np.linspace(0.25, 0.35, count)})
+
+
+def thresholds() -> None:
+    columns = ("threshold", "method", "8 scenarios", "32 scenarios", "ratio")
+    heading("Seconds for an SIR model with a threshold in its dynamics", columns)
+    for kind in ("kink", "jump"):
+        for name, method in METHODS.items():
+            few, many = (
+                best_of(3, lambda n=n, k=kind, m=method: ok.solve(strained(n, k), m()))[0]
+                for n in (8, 32)
+            )
+            row(kind, name, f"{few:.2f}", f"{many:.2f}", f"{many / few:.1f}")
+
+
 def chain(count: int) -> Any:
     import pyomo.environ as pyo
     from pyomo import dae
@@ -185,6 +212,6 @@ def study() -> None:
 
 if __name__ == "__main__":
     print(hardware())
-    for part in (start, msm, mesh, ring, scenarios, pyomo, study):
+    for part in (start, msm, mesh, ring, scenarios, thresholds, pyomo, study):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

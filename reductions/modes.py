@@ -23,7 +23,7 @@ from ..simulation.trajectory import Trajectory
 from ..support.arrays import Array
 from ..support.symbolic import numbers_of, stack
 from .reduction import Reduction
-from .sequences import Sequence
+from .sequences import MOST_EVENTS, MOST_IN_ALL, Sequence
 from .switches import Switches, Threshold, argument_of, has_switches, in_mode
 
 #: A state is kept off its threshold from this share of the horizon after an event until as long
@@ -43,6 +43,11 @@ class Modes(Reduction):
         self.source, self.ranges, self.sequences = source, ranges, sequences
         #: A first guess of the time of each new event.
         self.times = [t for sequence in sequences for t in sequence.times if isinstance(t, float)]
+
+    @property
+    def too_many(self) -> bool:
+        counts = [sum(isinstance(t, float) for t in sequence.times) for sequence in self.sequences]
+        return max(counts, default=0) > MOST_EVENTS or sum(counts) > MOST_IN_ALL
 
     @cached_property
     def instance(self) -> Instance:  # type: ignore[override]

@@ -23,9 +23,9 @@ _NOISE = 1e-7
 #: A mode that lasts less than this share of the horizon is left out. A state's is kept, however
 #: brief, as long as the state is clearly on that side.
 _BRIEF = 1e-5
-#: Every node of the NLP depends on every event, so orders with more events than this are not
-#: solved.
-MOST_EVENTS = 60
+#: A threshold that is crossed more often than this is chattering, and its order is not solved.
+#: Nor is one with more events in all than the second number, as every node depends on every event.
+MOST_EVENTS, MOST_IN_ALL = 60, 140
 #: A held control's pause is tried from these shares of its periods on.
 _PAUSE_SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 

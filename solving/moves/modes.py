@@ -17,7 +17,7 @@ import numpy as np
 from ...formulations.analysis.discontinuities import Discontinuities
 from ...formulations.instance import Instance
 from ...reductions.modes import Modes
-from ...reductions.sequences import MOST_EVENTS, Sequence, neighbours, pauses, read_sequences
+from ...reductions.sequences import Sequence, neighbours, pauses, read_sequences
 from ...reductions.statement import Statement
 from ...reductions.switches import Switches, Threshold, argument_ranges
 from ...simulation.trajectory import Trajectory
@@ -43,13 +43,13 @@ def has_jumps(instance: Instance) -> bool:
     return bool(instance.model.derived(Discontinuities).decided_jumps) and Modes.applies(instance)
 
 
-def both_ways(plan: Plan) -> Iterator[Plan]:
+def both_ways(plan: Plan, modes_first: bool = False) -> Iterator[Plan]:
     """`plan` as it stands, and in the modes of its guess. With jumps, the modes come first."""
-    jumps = has_jumps(plan.statement.instance)
-    yield from [plan] * (not jumps)
+    modes_first = modes_first or has_jumps(plan.statement.instance)
+    yield from [plan] * (not modes_first)
     if Modes.applies(plan.statement.instance):
         yield from in_modes(plan)
-    yield from [plan] * jumps
+    yield from [plan] * modes_first
 
 
 def in_modes(plan: Plan) -> Iterator[Plan]:
@@ -167,7 +167,7 @@ class _Start:
     def plans(self, orders: Iterable[list[Sequence]]) -> Iterator[Plan]:
         for sequences in orders:
             modes, like = Modes(self.source, self.ranges, sequences), self.like
-            if len(modes.times) > MOST_EVENTS or (*self.statement.key, modes.key) in self.seen:
+            if modes.too_many or (*self.statement.key, modes.key) in self.seen:
                 continue
             try:
                 statement, guess = self.statement.reduced(modes, self.path)

@@ -69,7 +69,9 @@ def from_lead_in(history: History) -> Iterator[Plan]:
     statement = statement.on(statement.instance.arranged(path.statics))
     exact = found.statement.exact
     reason = "from the other method's result" if exact else "from the smoothed result"
-    yield from both_ways(Plan(reason, statement, task.first_method, path, trusted=exact))
+    # Smoothing is tried on kinks only once the solver has stumbled on them as they stand.
+    plan = Plan(reason, statement, task.first_method, path, trusted=exact)
+    yield from both_ways(plan, modes_first=not exact)
 
 
 def steadier_method(history: History) -> Iterator[Plan]:

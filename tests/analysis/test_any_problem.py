@@ -81,17 +81,21 @@ def test_the_derivatives_from_one_scenario_are_those_of_the_whole(chosen, more):
         np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-11)
 
 
-def test_only_one_scenario_is_differentiated(method, monkeypatch):
+@pytest.mark.parametrize("kind", ["smooth", "kinked cost", "kinked rate", "max_rate"])
+def test_only_one_scenario_is_differentiated(method, kind, monkeypatch):
     sizes = []
-    for name in ("jacobian", "hessian"):
+    # The check differentiates path constraints, such as a slack's, by itself, but only once.
+    for name in ("hessian", *["jacobian"] * (kind != "kinked cost")):
         plain = getattr(elements.Smooth, name).func
         spy = property(lambda self, f=plain: (sizes.append(self.inputs[0].numel()), f(self))[1])
         monkeypatch.setattr(elements.Smooth, name, spy)
-    p, a, x, u = integrator(initial=1)
-    p.ode(x, u - a * x**2)
-    p.minimize(running=x**2 + u**2)
+    p = ok.Problem("decay", 1)
+    a, x = p.parameter("a", 1), p.state("x", 1)
+    u = p.control("u", max_rate=0.5 if kind == "max_rate" else None)
+    p.ode(x, u - a * x**2 - (kind == "kinked rate") * ca.fmax(x - 2, 0))
+    p.minimize(running=x**2 + u**2 + (kind == "kinked cost") * ca.fmax(x - 2, 0))
     assert ok.solve(ok.scenarios(p, {"a": np.linspace(0, 1, 30)}), method()).verified
-    assert sizes and max(sizes) <= 3
+    assert sizes and max(sizes) <= (3 if kind == "smooth" else 6)
 
 
 def test_limits_vary_and_the_tightest_binds(method):
