@@ -47,6 +47,11 @@ def limit_function(model: Model) -> ca.Function:
     )
 
 
+def _last_features(model: Model) -> dict[bytes, Features]:
+    """A model's fixed features at the parameters that it last had, for all its instances."""
+    return {}
+
+
 class Instance:
     """A model at given parameter values, which is what one solve or simulation works on.
 
@@ -218,8 +223,15 @@ class Instance:
     @cached_property
     def fixed_features(self) -> Features:
         """The switches and the peaks of the functions of time that no decision moves."""
-        inputs = self.inputs(np.zeros(self.model.v.numel()))
-        return self._features(self.model.derived(Discontinuities).fixed, inputs, self.model.grid)
+        known, key = self.model.derived(_last_features), self.parameters.tobytes()
+        if (found := known.get(key)) is None:
+            inputs = self.inputs(np.zeros(self.model.v.numel()))
+            found = self._features(
+                self.model.derived(Discontinuities).fixed, inputs, self.model.grid
+            )
+            known.clear()
+            known[key] = found
+        return found
 
     @cached_property
     def _fixed_stops(self) -> Array:

@@ -16,14 +16,15 @@ from ..formulations.scenarios.expansion import expanded
 from ..formulations.scenarios.names import COMMON, description, mentioned, own
 from ..formulations.scenarios.risk import MEAN
 from ..formulations.scenarios.table import Table
+from ..reductions.switches import has_switches
 from ..solvers.candidate import Candidate
+from ..solvers.patience import stays_infeasible
 from ..support.arrays import Array, nan_to_num, sum_by
 from .history import Halt, History
 from .solution import Solution
 
 #: At most this many scenarios are solved alone, of which this many are chosen by their multipliers.
 _MOST_TRIED, _MOST_PRESSED = 8, 2
-
 
 Solve = Callable[[Problem, dict[str, Any]], Solution]
 
@@ -35,6 +36,10 @@ def infeasible_alone(solve: Solve, history: History) -> Halt | None:
     if scenarios is None or starts != 1 or history.best is None or history.converged:
         return None
     failed = history.best.candidate
+    # A run that ends nearly feasible, or that cycles around a kink, has failed for another reason.
+    lost = stays_infeasible(failed.run.history, 0) and not has_switches(failed.instance)
+    if not (failed.infeasible or lost):
+        return None
     original, count = cast(Problem, scenarios.original), len(scenarios)
     given = dict(zip(instance.model.names["parameter"], instance.parameters, strict=True))
     entries = original.model().names["parameter"]

@@ -25,9 +25,12 @@ from .driver import Driver, Strategy
 from .lone_scenarios import infeasible_alone
 from .resolving import completed
 from .solution import Solution
-from .strategy import DEFAULT
+from .strategy import DEFAULT, FEASIBILITY
 from .task import Task
 from .unverified import unsolved
+
+#: A mesh of this tolerance is enough to tell whether a problem is feasible.
+_ROUGHLY = 1e-2
 
 
 def search(
@@ -35,7 +38,9 @@ def search(
 ) -> Solution:
     """The best result of `strategy`, which must also beat the `rivals`."""
     alone = partial(infeasible_alone, partial(_solved_alone, task, runner))
-    driver = Driver(task, runner, replace(strategy, stops=(alone, *strategy.stops)), rivals)
+    if strategy is not FEASIBILITY:
+        strategy = replace(strategy, stops=(alone, *strategy.stops))
+    driver = Driver(task, runner, strategy, rivals)
     try:
         with cancellable(runner.check_cancelled):
             history = driver.run()
@@ -65,10 +70,11 @@ def _stopped(driver: Driver, runner: Runner, reason: str) -> Solution:
 def _solved_alone(
     whole: Task, runner: Runner, problem: Problem, parameters: Mapping[str, Any]
 ) -> Solution:
-    """The result of some of the scenarios of `whole`, as a problem of their own."""
+    """Whether some of the scenarios of `whole` are feasible, as a problem of their own."""
+    method = replace(whole.method, tolerance=max(whole.method.tolerance, _ROUGHLY))
     own = Runner(runner.solver, runner.deadline.part(), line=runner.line)
     with cancellable(None):
-        return search(Task.of(problem, whole.method, None, parameters), own)
+        return search(Task.of(problem, method, None, parameters), own, FEASIBILITY)
 
 
 def _optimum_at(task: Task, solver: Solver, near: Solution, values: Array) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ..verification.optimality import TESTS
 from .driver import Strategy
 from .moves import (
@@ -44,3 +46,6 @@ DEFAULT = Strategy(
     ),
     stops=(stops.out_of_iterations, stops.mesh_too_coarse),
 )
+
+#: For when only the status matters: the first converged result is enough.
+FEASIBILITY = replace(DEFAULT, tests=(), improve=(), stops=(stops.converged, *DEFAULT.stops))

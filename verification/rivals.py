@@ -26,8 +26,8 @@ from .check import LIMIT
 from .finding import Finding, Verdict
 from .outcome import PIECES, RTOL, Outcome, outcome
 
-#: Most rivals are plainly worse, which a simulation to this tolerance shows.
-_ROUGH = Accuracy(1e-6, rough=True)
+#: Most rivals are plainly worse, or break a limit by this share, which a rough simulation shows.
+_ROUGH, _PLAIN_BREACH = Accuracy(1e-6, rough=True), 0.01
 #: The mean of a control on a piece is taken by this many Gauss points.
 _POINTS = 8
 #: Events may be out of order by this share of the horizon, as a solver's tolerance can leave them.
@@ -68,17 +68,18 @@ def feasible_outcome(rival: Rival, level: float = np.inf) -> Outcome | None:
     if not np.isfinite(rival.path.statics).all():
         return None
     written, path = rival.statement.back(rival.path)
-    run = replayed(written.instance, path, _ROUGH)
-    if run is None or not run[1].objective(run[0]) < level:
-        return None
-    if (run := replayed(written.instance, path)) is None:
-        return None
-    found = outcome(*run, written.guesses.nominal)
-    return found if all(breach <= LIMIT for breach in found.breaches.values()) else None
+    for accuracy, allowed in ((_ROUGH, _PLAIN_BREACH), (Accuracy(RTOL), LIMIT)):
+        run = replayed(written.instance, path, accuracy)
+        if run is None or not run[1].objective(run[0]) < level:
+            return None
+        found = outcome(*run, written.guesses.nominal)
+        if not all(breach <= allowed for breach in found.breaches.values()):
+            return None
+    return found
 
 
 def replayed(
-    instance: Instance, path: Trajectory, accuracy: Accuracy | None = None
+    instance: Instance, path: Trajectory, accuracy: Accuracy
 ) -> tuple[Instance, Rollout] | None:
     """The simulation of a path's decisions, within their bounds and holds; None if it fails.
 
@@ -98,7 +99,6 @@ def replayed(
             instance = instance.arranged(statics, separate=False)
         controls = _held(instance, path.controls)
         breaks = merge_points(instance.grid, controls.breaks, np.linspace(0, 1, PIECES + 1))
-        accuracy = accuracy or Accuracy(RTOL)
         return instance, roll_out(instance, controls, start, statics, breaks, accuracy, roots=roots)
     except (ProblemError, SimulationError):
         return None

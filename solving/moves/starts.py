@@ -28,6 +28,8 @@ from .modes import both_ways, has_jumps, in_modes
 #: The first guess gets this many iterations to become nearly feasible. One that is any good seldom
 #: needs more.
 _PATIENCE = 120
+#: With kinks left in the problem it gets this many in all, as the starts after it resolve those.
+_ON_KINKS = 80
 #: A warm start's states are set aside if their defects, summed over the horizon, exceed this many
 #: times their scale.
 _INCONSISTENT = 3
@@ -48,9 +50,11 @@ def warm_start(history: History) -> Iterator[Plan]:
 
 
 def simulated_guess(history: History) -> Iterator[Plan]:
-    """The solver often takes a kink in its stride, but it cannot see a jump."""
-    if not has_jumps(history.task.statement.instance):
-        yield _impatient(history.task.cold_plan)
+    """The solver cannot see a jump. It takes a kink in its stride, or else cycles around it."""
+    instance, plan = history.task.statement.instance, _impatient(history.task.cold_plan)
+    if not has_jumps(instance):
+        brief = has_switches(instance) and plan.method.intervals is None
+        yield replace(plan, most_iterations=_ON_KINKS if brief else None)
 
 
 def guess_in_modes(history: History) -> Iterator[Plan]:
@@ -69,9 +73,10 @@ def from_lead_in(history: History) -> Iterator[Plan]:
     statement = statement.on(statement.instance.arranged(path.statics))
     exact = found.statement.exact
     reason = "from the other method's result" if exact else "from the smoothed result"
-    # Smoothing is tried on kinks only once the solver has stumbled on them as they stand.
     plan = Plan(reason, statement, task.first_method, path, trusted=exact)
-    yield from both_ways(plan, modes_first=not exact)
+    # A solver that has cycled around the kinks from one start is likely to do so from the next.
+    cycled = any(e.plan.statement.exact and e.status == OUT_OF_ITERATIONS for e in history.endings)
+    yield from both_ways(plan, modes_first=cycled and not exact)
 
 
 def steadier_method(history: History) -> Iterator[Plan]:

@@ -13,6 +13,10 @@ _MOST_ITERATIONS = 3_000
 _FAR_OFF = 0.1
 
 
+def converged(history: History) -> Halt | None:
+    return Halt("the solver has converged") if history.converged else None
+
+
 def out_of_iterations(history: History) -> Halt | None:
     if history.iterations > _MOST_ITERATIONS:
         return Halt(f"its search was cut short after {history.iterations:,} iterations")

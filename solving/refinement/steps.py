@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...reductions.switches import has_switches
 from ...solvers.candidate import Candidate
 from ...solvers.patience import has_nearly_arrived, is_on_plateau
 from ...solvers.plan import BRIEF, Plan
@@ -43,10 +44,11 @@ def rescaled(runner: Runner, candidate: Candidate) -> Candidate:
 def solved_through(runner: Runner, plan: Plan) -> Candidate:
     """The result of `plan`, continued if it ran out of iterations when it had nearly arrived.
 
-    The solver is then creeping along a flat valley, which full precision would only prolong.
+    The solver is then creeping along a flat valley, which full precision would only prolong. On a
+    model with switches it is more likely going round one of them, and would go on doing so.
     """
     result = runner.solve(plan)
-    if result.run.status != OUT_OF_ITERATIONS or runner.hands_off:
+    if result.run.status != OUT_OF_ITERATIONS or runner.hands_off or has_switches(result.instance):
         return result
     history, scale = result.run.history, result.scales.objective / result.nlp.row_sizes[0]
     if not (is_on_plateau(history) or has_nearly_arrived(history, scale)):
