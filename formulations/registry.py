@@ -53,7 +53,7 @@ class Registry(Declaration):
 
     def __getstate__(self) -> tuple[Any, str]:
         """What is kept by the hash of a symbol, which is an address, is listed with the symbol."""
-        state = {**vars(self), "_model": None}
+        state: dict[str, Any] = {**vars(self), "_model": None}
         symbols = ca.symvar(stack(map(ca.vec, expressions(state))))
         for name in _BY_HASH:
             known = state[name]

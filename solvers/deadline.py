@@ -48,6 +48,11 @@ class Deadline:
         part._whole = self
         return part
 
+    def expire_after(self, share: float) -> None:
+        """Let the time be up now, if more than a `share` of it is gone."""
+        if self.limit is not None and (elapsed := self.elapsed) > share * self.limit:
+            self.limit = min(self.limit, elapsed)
+
     def check(self) -> None:
         if self.reason:
             raise Stopped(self.reason)

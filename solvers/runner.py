@@ -43,6 +43,9 @@ _AT_JUNCTIONS = 1e-2
 #: The objective is scaled as if each interval had this many nodes. One node's share of it is then
 #: of order one, like the barrier of that node's bounds.
 _NODES = 4
+#: A first NLP that is not built within this share of the time limit is given up. There would be no
+#: time to solve it, and the steps of building a model that large are long and cannot be cut short.
+_BUILT_BY = 0.8
 
 
 def build(plan: Plan, transcript: Transcript | None = None) -> ScaledNLP:
@@ -78,6 +81,7 @@ class Runner:
         self.first_options: dict[str, Any] = {}
         #: The latest iterate that could be returned, for when the solve has to stop.
         self.latest: Candidate | None = None
+        self._has_run = False
 
     @property
     def iterations(self) -> int:
@@ -100,6 +104,8 @@ class Runner:
 
     def check_cancelled(self) -> None:
         self.line.tick()
+        if not self._has_run:
+            self.deadline.expire_after(_BUILT_BY)
         self.deadline.check()
 
     def solve(self, plan: Plan, nlp: ScaledNLP | None = None) -> Candidate:
@@ -118,7 +124,7 @@ class Runner:
         if self.attempts and self.attempts[-1].status in CONVERGED:
             self.line.text += f"; so far {self.attempts[-1].objective:.7g}"
         self.deadline.check()
-        began = self.deadline.elapsed
+        began, self._has_run = self.deadline.elapsed, True
         with self.deadline.timing("solve"):
             run = without_inactive(nlp, start, inactive, partial(self._run, options, enough))
         foreign = self.solver.name != "ipopt" or bool(self.solver.options)

@@ -304,11 +304,16 @@ def _check(data: dict[str, Any]) -> Check:
 
 
 def _attempt(data: dict[str, Any]) -> Attempt:
-    texts = {key: _exactly(str)(data[key]) for key in ("reason", "status")}
-    counts = {key: _exactly(int)(data[key]) for key in ("intervals", "iterations")}
-    numbers = {key: float(data[key]) for key in ("objective", "seconds")}
-    name = _exactly(str)(data.get("linear_solver", ""))
-    return Attempt(**(texts | counts | numbers), linear_solver=name)
+    text, count = _exactly(str), _exactly(int)
+    return Attempt(
+        text(data["reason"]),
+        count(data["intervals"]),
+        text(data["status"]),
+        count(data["iterations"]),
+        float(data["objective"]),
+        float(data["seconds"]),
+        text(data.get("linear_solver", "")),
+    )
 
 
 def _method(data: dict[str, Any]) -> dict[str, Any]:

@@ -31,6 +31,8 @@ _AGREES = 1e-5
 #: Once a solve has been stopped, the simulation may take this share of its time limit, or this many
 #: seconds if that is more.
 _GRACE_SHARE, _GRACE = 0.02, 1.0
+#: A model that is still being built after this many seconds is so large that a simulation is slow.
+_QUICKLY_BUILT = 0.8
 
 
 def effort_of(runner: Runner) -> dict[str, Any]:
@@ -75,8 +77,7 @@ def unsolved(task: Task, runner: Runner, stopped: str) -> Solution:
     if (warm := vars(task).get("warm_path")) is not None:
         instance, path = task.written.instance, warm
     model, deadline = instance.model, runner.deadline
-    # If building has taken all the time, the model is so large that a simulation is slow too.
-    run = _simulated(instance, path, _grace(deadline, _GRACE - deadline.elapsed))
+    run = _simulated(instance, path, _grace(deadline, _QUICKLY_BUILT - deadline.elapsed))
     unknown = np.full((len(path.states.breaks) - 1, model.rates.numel()), np.nan)
     instance, rollout = run or (instance, Rollout(path, unknown))
     periods, nothing = sum(len(account.limits) for account in model.accounts), np.zeros(0)

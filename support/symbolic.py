@@ -16,6 +16,8 @@ from .native.program import Evaluation, Program, translated
 _EMPTY = ca.SX(0, 1)
 #: Up to this many numbers are quicker to read one at a time.
 _FEW = 10
+#: A larger argument is evaluated in parts, which saves copying it whole and lets a time limit act.
+_AT_ONCE = 4_000_000
 #: In units of CasADi's time for one instruction at one point: the time to translate an instruction,
 #: and the time to set up an evaluation in CasADi.
 _TRANSLATION_COST, _BUFFER_COST = 700, 15_000
@@ -112,6 +114,11 @@ def evaluate(function: ca.Function, *arguments: Any) -> list[Array]:
     arrays = [np.asarray(argument) for argument in arguments]
     shapes = {array.shape[:-1] for array in arrays} - {()}
     shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    if shape and shape[0] > 1 and max(array.size for array in arrays) > _AT_ONCE:
+        whole = [np.broadcast_to(a, (*shape, np.atleast_1d(a).shape[-1])) for a in arrays]
+        halves = (slice(shape[0] // 2), slice(shape[0] // 2, None))
+        parts = [evaluate(function, *(array[half] for array in whole)) for half in halves]
+        return [np.concatenate(outputs) for outputs in zip(*parts, strict=True)]
     mapped = Mapped(function, math.prod(shape))
     for target, array in zip(mapped.inputs, arrays, strict=True):
         target.reshape(*shape, target.shape[1])[...] = array

@@ -48,6 +48,7 @@ def test_the_methods_agree_under_other_caps(cap):
 
 
 @pytest.mark.filterwarnings("ignore:The path is not determined", "ignore:Refinement ended")
+@pytest.mark.filterwarnings("ignore:Control 'u.3.' chatters")
 def test_age_groups_that_share_their_doses(method):
     """Plain CasADi gives 102,650.98 with 200 RK4 steps, and 102,651.23 with 400."""
     contacts = np.array([[8, 3, 2, 0.5], [2, 9, 3, 0.5], [1, 3, 5, 1], [0.5, 1, 2, 2]])
