@@ -36,11 +36,15 @@ _HOMES = {
     "simulation.simulate": ("Simulation", "simulate"),
     "transcriptions.collocation.lgr": ("LGR",),
     "transcriptions.shooting.multiple_shooting": ("MultipleShooting",),
+    "solvers.bindings.ampl_binding": ("AMPL",),
+    "solvers.iterate": ("Iterate",),
+    "solvers.run": ("Run",),
     "solving.export": ("NLP", "transcribe"),
     "solving.solution": ("Interrupted", "Solution", "SolveError", "load"),
     "solving.solve": ("solve",),
     "warmstarts.cross_entropy.search": ("cross_entropy",),
     "warmstarts.random_start": ("random_start",),
+    "readers.arrays": ("warm_start",),
     "readers.reader": ("read_warm_start",),
     "warmstarts.result": ("WarmStart",),
     "warmstarts.sweep.iteration": ("sweep",),
@@ -68,11 +72,15 @@ if TYPE_CHECKING:
     from .formulations.problem import Problem as Problem
     from .formulations.pyomo_dae.reader import from_pyomo as from_pyomo
     from .formulations.scenarios.risk import CVaR as CVaR
+    from .readers.arrays import warm_start as warm_start
     from .readers.reader import read_warm_start as read_warm_start
     from .simulation.budgets import BudgetUse as BudgetUse
     from .simulation.result import Scenario as Scenario
     from .simulation.simulate import Simulation as Simulation
     from .simulation.simulate import simulate as simulate
+    from .solvers.bindings.ampl_binding import AMPL as AMPL
+    from .solvers.iterate import Iterate as Iterate
+    from .solvers.run import Run as Run
     from .solving.export import NLP as NLP
     from .solving.export import transcribe as transcribe
     from .solving.solution import Interrupted as Interrupted

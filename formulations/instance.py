@@ -88,6 +88,12 @@ class Instance:
         other.guessed, other.guessed_start = self.guessed, self.guessed_start
         return other
 
+    def changed(self, parameters: Mapping[str, Any]) -> Instance:
+        """A new instance of the same problem, in which the named `parameters` are different."""
+        other = object.__new__(Instance)
+        other._begin(self.model, _parameter_values(self.model, parameters, self.parameters))
+        return other
+
     def restated(self, problem: Problem, more: Array | None = None) -> Instance:
         """An instance of a restatement of this problem, which may have `more` parameters."""
         other, model = object.__new__(Instance), problem.model()
@@ -304,8 +310,11 @@ class Instance:
         return lower, upper
 
 
-def _parameter_values(model: Model, given: Mapping[str, Any]) -> Array:
-    values = model.values["parameter"].copy()
+def _parameter_values(model: Model, given: Mapping[str, Any], others: Array | None = None) -> Array:
+    """The `given` values, and for the rest the `others`, which by default are those declared."""
+    if not hasattr(given, "items"):
+        raise ProblemError(f"parameters must map names to values, not {given!r}.")
+    values = (model.values["parameter"] if others is None else others).copy()
     slots = {**model.layout.slots, **model.layout.entries} if given else {}
     slots = {name: slot for name, slot in slots.items() if slot.kind == "parameter"}
     for name, value in given.items():

@@ -11,7 +11,7 @@ from pyomo.core.base.suffix import active_export_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults
 
-from ..solvers.run import INFEASIBLE, Iterate, Run
+from ..solvers.run import INFEASIBLE, PrimalDual, Run
 from ..support.arrays import Array
 from .nlp import ModelNLP
 
@@ -102,7 +102,7 @@ def exported(model: Any, name: str, components: list[Any], default: float = 0.0)
     return np.array([found.get(id(c), default) for c in components], dtype=float)
 
 
-def first_iterate(model: Any, nlp: ModelNLP) -> Iterate:
+def first_iterate(model: Any, nlp: ModelNLP) -> PrimalDual:
     """The model's values, and the multipliers that it offers for a warm start."""
     bounds = np.add(*(exported(model, f"ipopt_{name}_in", nlp.variables) for name in ("zL", "zU")))
-    return Iterate(nlp.start, -nlp.sign * exported(model, "dual", nlp.rows), -nlp.sign * bounds)
+    return PrimalDual(nlp.start, -nlp.sign * exported(model, "dual", nlp.rows), -nlp.sign * bounds)

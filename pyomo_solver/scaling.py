@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..solvers.run import Iterate
+from ..solvers.run import PrimalDual
 from ..support.arrays import Array
 from .nlp import ModelNLP
 from .results import exported
@@ -23,10 +23,10 @@ class UserScaled:
         self.cl, self.cu = nlp.cl * self._rows, nlp.cu * self._rows
         self.jacobianstructure, self.hessianstructure = nlp.jacobianstructure, nlp.hessianstructure
 
-    def converted(self, iterate: Iterate, power: int) -> Iterate:
+    def converted(self, iterate: PrimalDual, power: int) -> PrimalDual:
         """An iterate in these units for a `power` of 1, and back in the model's for -1."""
         x, rows, goal = self._x**power, self._rows**power, self._goal**power
-        return Iterate(iterate.x * x, iterate.rows * goal / rows, iterate.bounds * goal / x)
+        return PrimalDual(iterate.x * x, iterate.rows * goal / rows, iterate.bounds * goal / x)
 
     def objective(self, x: Array) -> float:
         return float(self._goal * self._nlp.objective(x / self._x))

@@ -19,7 +19,7 @@ from pyomo.dae import DerivativeVar
 from pyomo.opt import OptSolver
 
 from .. import __version__
-from ..solvers.run import INFEASIBLE, Iterate, Run
+from ..solvers.run import INFEASIBLE, PrimalDual, Run
 from ..solvers.solver import Solver
 from ..support.errors import ProblemError, unknown
 from ..support.files import write_text
@@ -132,7 +132,7 @@ class _Ipopt:
         )
         self._tee, self._logfile, self.end = tee, logfile, end
 
-    def run(self, nlp: Any, start: Iterate) -> Run:
+    def run(self, nlp: Any, start: PrimalDual) -> Run:
         # MUMPS can crash on a NaN.
         options = {"check_derivatives_for_naninf": "yes", **self._solver.options}
         # Compiled code prints past a `sys.stdout` that has been replaced, as in a notebook.
@@ -155,14 +155,14 @@ class _Ipopt:
         return run
 
 
-def _runner(model: Any, nlp: ModelNLP, ipopt: _Ipopt) -> Callable[[Iterate], Run]:
+def _runner(model: Any, nlp: ModelNLP, ipopt: _Ipopt) -> Callable[[PrimalDual], Run]:
     if not nlp.n:
         return lambda start: Run(start, "Solve_Succeeded", 0)
     if not ipopt.scaled:
         return lambda start: ipopt.run(nlp, start)
     scaled = UserScaled(model, nlp)
 
-    def in_its_units(start: Iterate) -> Run:
+    def in_its_units(start: PrimalDual) -> Run:
         run = ipopt.run(scaled, scaled.converted(start, 1))
         return replace(run, iterate=scaled.converted(run.iterate, -1))
 

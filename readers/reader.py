@@ -105,13 +105,17 @@ def read_warm_start(
         if not found:
             raise InputError("it holds no numbers")
         series = read_series(found, instance.model, None if columns is None else list(columns))
-        notes = list(series.notes)
-        instance = _on_its_timeline(instance, series)
-        rollout = _rollout(instance, series, notes)
+        return from_series(instance, series, "file", began)
     except InputError as error:
         raise InputError(f"Cannot read {path}: {str(error).rstrip('.')}.") from None
+
+
+def from_series(instance: Instance, series: Series, source: str, began: float) -> WarmStart:
+    """The warm start of `series`, whose making `began` at that reading of the clock."""
+    notes, instance = list(series.notes), _on_its_timeline(instance, series)
+    rollout = _rollout(instance, series, notes)
     seconds = time.perf_counter() - began
-    return WarmStart.of(instance, rollout, source="file", seconds=seconds, notes=notes)
+    return WarmStart.of(instance, rollout, source=source, seconds=seconds, notes=notes)
 
 
 def _columns(data: bytes, path: PathLike, instance: Instance, decimal: str | None) -> list[Column]:

@@ -495,3 +495,9 @@ def without_slivers(instance: Instance, controls: Piecewise, clock: Clock) -> Pi
         *instance.control_bounds(midpoints(controls.breaks)[~kept]),
     )
     return replace(controls, coefficients=coefficients)
+
+
+def as_result(instance: Instance, path: Trajectory) -> Result:
+    """A path as a warm start, for which its integrals do not matter."""
+    integrals = np.zeros((len(path.states.breaks) - 1, instance.model.rates.numel()))
+    return Result(**Result.fields(instance, Rollout(path, integrals)))

@@ -2,7 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+
+#: What an NLP solve can be for: the first start's first mesh, its finer meshes, the moves that look
+#: for a better result, all that follows from later starts, and the tests of optimality.
+STAGES = FIRST, REFINEMENT, SEARCH, RESCUE, CHECK = (
+    "first",
+    "refinement",
+    "search",
+    "rescue",
+    "check",
+)
 
 _OUTCOMES = {
     "Solve_Succeeded": "converged",
@@ -18,6 +29,24 @@ _OUTCOMES = {
 }
 
 
+def counted(iterations: int | None) -> str:
+    if iterations is None:
+        return "an unknown number of iterations"
+    return f"{iterations} iteration" + "s" * (iterations != 1)
+
+
+def total(counts: Iterable[int | None]) -> int | None:
+    """The sum, which is unknown if any part is."""
+    parts = list(counts)
+    return None if None in parts else sum(filter(None, parts))
+
+
+def totals(tables: Sequence[Mapping[str, int]]) -> dict[str, int]:
+    """The sums of those counts that all the tables know."""
+    sums = {key: total(table.get(key) for table in tables) for key in (tables or [{}])[0]}
+    return {key: count for key, count in sums.items() if count is not None}
+
+
 @dataclass(frozen=True)
 class Attempt:
     """One NLP solve: why it was made, on how many intervals, and how it ended."""
@@ -25,19 +54,20 @@ class Attempt:
     reason: str
     intervals: int
     status: str
-    iterations: int
+    iterations: int | None
     objective: float
     seconds: float
     #: Empty if the solver is not IPOPT, or if the result was saved before this was recorded.
     linear_solver: str = ""
+    #: One of `STAGES`, or empty if the result was saved before this was recorded.
+    stage: str = ""
 
     def __str__(self) -> str:
         outcome = _OUTCOMES.get(self.status, f"ended with {self.status}")
-        count = f"{self.iterations} iteration" + "s" * (self.iterations != 1)
         value = f", at an objective of {self.objective:.8g}" * (outcome == "converged")
         return (
             f"{self.reason[:1].upper()}{self.reason[1:]} ({self.intervals} intervals): the "
-            f"solver {outcome} after {count} and {self.seconds:.2f} s{value}."
+            f"solver {outcome} after {counted(self.iterations)} and {self.seconds:.2f} s{value}."
         )
 
 

@@ -69,7 +69,7 @@ class Candidate:
         """A plan that goes on from this result on `mesh`, where at most `gap` is left to gain."""
         earlier = self.earlier
         earlier = replace(earlier, error=min(earlier.error, gap))
-        most = min(max(_SLOWER * self.run.iterations, BRIEF), IPOPT["max_iter"])
+        most = min(max(_SLOWER * (self.run.iterations or 0), BRIEF), IPOPT["max_iter"])
         return self.next_plan(
             reason, mesh=mesh, trusted=True, earlier=earlier, refining=True, most_iterations=most
         )

@@ -13,7 +13,7 @@ import numpy as np
 from ..support.arrays import Array, locate, midpoints, sum_by
 from ..transcriptions.nlp.assembly import Role, Tags
 from ..transcriptions.nlp.scaled import Point, ScaledNLP
-from .run import Iterate
+from .run import PrimalDual
 
 #: A scaled multiplier below this is left over from the barrier, and shows no active limit.
 PRESSING = 1e-3
@@ -35,7 +35,7 @@ class Earlier:
     binds: bool
 
     @staticmethod
-    def of(nlp: ScaledNLP, iterate: Iterate, point: Point, error: float) -> Earlier:
+    def of(nlp: ScaledNLP, iterate: PrimalDual, point: Point, error: float) -> Earlier:
         """`point` is the solver's `iterate`, unscaled."""
         variables, rows = nlp.program.variables, nlp.program.rows
         states = variables.of(Role.STATE)

@@ -79,15 +79,15 @@ class Deadline:
         return last
 
     @contextmanager
-    def catching_interrupts(self) -> Iterator[None]:
+    def catching_interrupts(self) -> Iterator[Deadline]:
         """Handle Ctrl-C, unless the program has its own handler or this is not its main thread."""
         default = signal.getsignal(signal.SIGINT) is signal.default_int_handler
         if not default or threading.current_thread() is not threading.main_thread():
-            yield
+            yield self
             return
         signal.signal(signal.SIGINT, self._interrupt)
         try:
-            yield
+            yield self
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -16,9 +16,9 @@ from ..support.arrays import Array, Index, nan_to_num
 from ..transcriptions.nlp.assembly import Role
 from ..transcriptions.nlp.scaled import Point, ScaledNLP
 from .carrying import PRESSING, Earlier
-from .run import Iterate
+from .run import PrimalDual
 
-Start = tuple[Iterate, dict[str, Any]]
+Start = tuple[PrimalDual, dict[str, Any]]
 
 #: A limit that has moved by this share of its scale changes which bounds are active.
 _MOVED = 1e-2
@@ -58,20 +58,30 @@ _FREE, _RANK = 0.3, 1e-10
 
 def cold(nlp: ScaledNLP) -> Start:
     """A primal start that is only a rough guess."""
-    return Iterate(nlp.x0, np.zeros(nlp.m), np.zeros(nlp.n)), {}
+    return PrimalDual(nlp.x0, np.zeros(nlp.m), np.zeros(nlp.n)), {}
 
 
 def restart(nlp: ScaledNLP, point: Point) -> Start:
     """A primal-dual start from a solution of the same NLP, perhaps at other parameters."""
-    iterate = Iterate(*nlp.scale(point))
+    iterate = PrimalDual(*nlp.scale(point))
+    return iterate, options_for(nlp, iterate)
+
+
+def options_for(nlp: ScaledNLP, iterate: PrimalDual) -> dict[str, Any]:
     bounds = _conflict(iterate.x, iterate.bounds, nlp.lb, nlp.ub).max()
     rows = _conflict(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu).max(initial=0)
-    return _primal_dual(nlp, iterate, max(rows, bounds, _DUAL_WEIGHT * _dual_error(nlp, iterate)))
+    return _primal_dual(nlp, iterate, max(rows, bounds, _DUAL_WEIGHT * _dual_error(nlp, iterate)))[
+        1
+    ]
+
+
+def primal_options(nlp: ScaledNLP) -> dict[str, Any]:
+    return {}
 
 
 def resumed(nlp: ScaledNLP, point: Point) -> Start:
     """A primal-dual start from an iterate of the same NLP that has jammed against its limits."""
-    return _with_barrier(nlp, Iterate(*nlp.scale(point)), _UNJAMMING)
+    return _with_barrier(nlp, PrimalDual(*nlp.scale(point)), _UNJAMMING)
 
 
 @np.errstate(all="ignore")
@@ -82,17 +92,7 @@ def warm(nlp: ScaledNLP, guess: Trajectory, earlier: Earlier | None = None) -> S
     """
     if earlier is not None and earlier.binds and (start := _along_limits(nlp, earlier)) is not None:
         return start
-    own = _from_costates(nlp, guess)
-    iterate = None if own is None else _with_bounds(nlp, own)
-    # Another program's costates may have another sign or scale.
-    if iterate is None or _dual_error(nlp, iterate) > _BAD_COSTATES:
-        rows = _adjoint_pass(nlp)
-        other = None if rows is None else _with_bounds(nlp, rows)
-        if iterate is None or (
-            other is not None and _dual_error(nlp, other) < _dual_error(nlp, iterate)
-        ):
-            iterate = other
-    if iterate is None or _dual_error(nlp, iterate) == np.inf:
+    if (iterate := with_multipliers(nlp, guess)) is None:
         return cold(nlp)
     whole = np.isin(nlp.program.rows.role[1:], (Role.BUDGET, Role.BOUNDARY))
     rows = _conflict(nlp.constraints(iterate.x), iterate.rows, nlp.cl, nlp.cu)
@@ -106,6 +106,20 @@ def warm(nlp: ScaledNLP, guess: Trajectory, earlier: Earlier | None = None) -> S
     return _primal_dual(nlp, iterate, moved if moved > _MOVED else 0.0)
 
 
+def with_multipliers(nlp: ScaledNLP, guess: Trajectory) -> PrimalDual | None:
+    own = _from_costates(nlp, guess)
+    iterate = None if own is None else _with_bounds(nlp, own)
+    # Another program's costates may have another sign or scale.
+    if iterate is None or _dual_error(nlp, iterate) > _BAD_COSTATES:
+        rows = _adjoint_pass(nlp)
+        other = None if rows is None else _with_bounds(nlp, rows)
+        if iterate is None or (
+            other is not None and _dual_error(nlp, other) < _dual_error(nlp, iterate)
+        ):
+            iterate = other
+    return None if iterate is None or _dual_error(nlp, iterate) == np.inf else iterate
+
+
 def _along_limits(nlp: ScaledNLP, earlier: Earlier) -> Start | None:
     """A start with the limits' multipliers of `earlier`, and the costates that they imply."""
     (rows, bounds), condensed = earlier.carried(nlp), Condensed(nlp, nlp.x0)
@@ -116,7 +130,7 @@ def _along_limits(nlp: ScaledNLP, earlier: Earlier) -> Start | None:
     return _with_barrier(nlp, _with_bounds(nlp, rows), _MU_BY_ERROR * earlier.error)
 
 
-def _with_barrier(nlp: ScaledNLP, iterate: Iterate, wanted: float) -> Start:
+def _with_barrier(nlp: ScaledNLP, iterate: PrimalDual, wanted: float) -> Start:
     """A start whose barrier parameter begins near the `wanted` one, and falls steadily."""
     options = _primal_dual(nlp, iterate, 0.0)[1]
     mu = float(np.clip(wanted, options["mu_init"], _MOST_MU))
@@ -124,14 +138,14 @@ def _with_barrier(nlp: ScaledNLP, iterate: Iterate, wanted: float) -> Start:
     return iterate, {**options, **_pushes(push), "mu_init": mu, "barrier_tol_factor": _STEADILY}
 
 
-def _with_bounds(nlp: ScaledNLP, rows: Array) -> Iterate:
+def _with_bounds(nlp: ScaledNLP, rows: Array) -> PrimalDual:
     """Give each nearby bound the multiplier that cancels the remaining gradient towards it."""
     pull = -nlp.lagrangian_gradient(nlp.x0, rows)
     room = np.where(pull > 0, nlp.ub - nlp.x0, nlp.x0 - nlp.lb)
-    return Iterate(nlp.x0, rows, np.where(room < _NEAR, pull, 0.0))
+    return PrimalDual(nlp.x0, rows, np.where(room < _NEAR, pull, 0.0))
 
 
-def _dual_error(nlp: ScaledNLP, iterate: Iterate) -> float:
+def _dual_error(nlp: ScaledNLP, iterate: PrimalDual) -> float:
     left = np.abs(nlp.lagrangian_gradient(iterate.x, iterate.rows) + iterate.bounds)[
         nlp.lb < nlp.ub
     ]
@@ -145,7 +159,7 @@ def _conflict(values: Array, multipliers: Array, lower: Array, upper: Array) -> 
     return nan_to_num(np.maximum(np.abs(values - np.clip(values, lower, upper)), inactive), nan=1.0)
 
 
-def _primal_dual(nlp: ScaledNLP, iterate: Iterate, moved: float) -> Start:
+def _primal_dual(nlp: ScaledNLP, iterate: PrimalDual, moved: float) -> Start:
     """The further a start is from optimal, the more room it gets from its bounds.
 
     That goes by its mean error, and by how far the problem has `moved` from the one that it solved.

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array, diags_array
 from ..support.arrays import Array, Mask, nan_to_num
 from ..transcriptions.nlp.assembly import Role
 from ..transcriptions.nlp.scaled import ScaledNLP
-from .run import Iterate, Run
+from .run import PrimalDual, Run
 
 #: The fixed controls get this many Newton steps to meet their scaled budgets this closely. Most
 #: budgets are linear, and need one.
@@ -30,7 +30,7 @@ _ROUNDING = 1e-14
 
 @np.errstate(all="ignore")
 def without_inactive(
-    nlp: ScaledNLP, start: Iterate, inactive: Mask, solve: Callable[[ScaledNLP, Iterate], Run]
+    nlp: ScaledNLP, start: PrimalDual, inactive: Mask, solve: Callable[[ScaledNLP, PrimalDual], Run]
 ) -> Run:
     """Solve with the `inactive` controls fixed at values that meet their budgets.
 
@@ -65,7 +65,7 @@ def without_inactive(
     smaller = copy.copy(nlp)
     smaller.lb, smaller.ub = np.where(fixed, x, nlp.lb), np.where(fixed, x, nlp.ub)
     smaller.cl, smaller.cu = np.where(own, -np.inf, nlp.cl), np.where(own, np.inf, nlp.cu)
-    run = solve(smaller, Iterate(x, start.rows * ~own, start.bounds * ~fixed))
+    run = solve(smaller, PrimalDual(x, start.rows * ~own, start.bounds * ~fixed))
     x, multipliers = run.iterate.x, run.iterate.rows * ~own
     slopes, moves = linearised(x)
     prices = -_solved(moves @ slopes.T, moves @ nlp.lagrangian_gradient(x, multipliers))
@@ -73,7 +73,7 @@ def without_inactive(
     multipliers[own] = prices * (
         np.where(prices > 0, nlp.cu[own] - spent, spent - nlp.cl[own]) < _SPENT
     )
-    return replace(run, iterate=Iterate(x, multipliers, run.iterate.bounds * ~fixed))
+    return replace(run, iterate=PrimalDual(x, multipliers, run.iterate.bounds * ~fixed))
 
 
 def _solved(matrix: Any, right: Array) -> Array:

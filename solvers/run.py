@@ -7,47 +7,131 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..support.arrays import Array
 from ..support.turns import alone
+from .attempts import counted
 from .patience import History
 
-CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+#: How a run can end, by IPOPT's names. A status that begins with the last goes on with the cause.
+SUCCEEDED, STOPPED = "Solve_Succeeded", "User_Requested_Stop"
+CONVERGED = (SUCCEEDED, "Solved_To_Acceptable_Level")
 INFEASIBLE, OUT_OF_ITERATIONS = "Infeasible_Problem_Detected", "Maximum_Iterations_Exceeded"
+CRASHED = "Crashed: "
 
 
 @dataclass(frozen=True)
-class Iterate:
+class PrimalDual:
     """Scaled variables, and multipliers that are positive at upper limits."""
 
     x: Array
     rows: Array
     bounds: Array
 
+    @property
+    def has_multipliers(self) -> bool:
+        return bool(self.rows.any() or self.bounds.any())
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """How one run of a solver ended.
+    """One run of one solver on one NLP, as `NLP.solve` returns it. It can start another.
 
-    `status` is one of IPOPT's names. `history` has the scaled objective and the primal and dual
-    infeasibility of each iteration. `shift` is the multiple of the identity that the last step
-    added to the Hessian to make it convex. `linear_solver` is empty for a solver other than IPOPT.
+    Attributes
+    ----------
+    x, y, z : numpy.ndarray
+        The last variables, and the multipliers of the constraints and of the bounds, in the NLP's
+        scaling. Multipliers that the solver did not give are those of least squares.
+    converged : bool
+        Whether the solver says so. For a function, whether `kkt_error` is at most 1e-6.
+    status : str
+        How it ended, by IPOPT's name where there is one. It is "time limit" at your time limit,
+        and begins with "Crashed: " and goes on with the cause if the solver gave no answer.
+    answered : bool
+        Whether the solver gave a point. If not, `x` is the start, and there is no objective.
+    objective : float
+        The NLP's objective at `x`, which is negated if the problem is maximised.
+    kkt_error : float
+        The largest violation, or relative error of stationarity or complementarity, as ocpkit
+        measures it.
+    iterations : int or None
+        The solver's iterations, or None if it does not tell.
+    evaluations : dict of str to int
+        Those of "functions", "jacobians", "hessians" and "hessian_products" that are known.
+    seconds, cpu_seconds : float
+        The run's time on the clock and on the processors, with that of an executable.
+    setup_seconds : float
+        The time to write the NLP in the solver's own form, which is not in those two.
+    history : list of tuple
+        For IPOPT, the objective and the primal and dual infeasibility of each iterate.
+    solver, binding, linear_solver : str
+        The solver, the interface to it, and what solved IPOPT's linear systems.
+    options : dict
+        Every option that was set.
     """
 
-    iterate: Iterate
+    iterate: PrimalDual
     status: str
-    iterations: int
+    iterations: int | None
     history: list[tuple[float, float, float]] = field(default_factory=list)
+    #: The multiple of the identity that IPOPT's last step added to the Hessian to make it convex.
     shift: float = 0.0
+    _: KW_ONLY
+    answered: bool = True
+    evaluations: dict[str, int] = field(default_factory=dict)
+    setup_seconds: float = 0.0
+    # `Solver.run` fills in these, but for the first if a binding has measured it.
+    cpu_seconds: float = 0.0
+    seconds: float = 0.0
+    solver: str = ""
+    binding: str = ""
     linear_solver: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+    # Only `NLP.solve` measures these, as the search has no use for them.
+    objective: float = np.nan
+    kkt_error: float = np.inf
+
+    @property
+    def x(self) -> Array:
+        return self.iterate.x
+
+    @property
+    def y(self) -> Array:
+        return self.iterate.rows
+
+    @property
+    def z(self) -> Array:
+        return self.iterate.bounds
 
     @property
     def converged(self) -> bool:
         return self.status in CONVERGED
+
+    def __repr__(self) -> str:
+        return (
+            f"<Run of {self.solver}: {self.status}, {counted(self.iterations)}, objective "
+            f"{self.objective:.8g}, KKT error {self.kkt_error:.1e}>"
+        )
+
+
+@dataclass
+class Latest:
+    """What a callback has seen of a solver that may not return: its last `x` and iteration."""
+
+    x: Array
+    iterations: int = 0
+
+    def step(self, x: Array) -> None:
+        self.x, self.iterations = x.copy(), self.iterations + 1
+
+
+def crashed(start: PrimalDual, cause: str) -> Run:
+    """The run of a solver that has failed to give an answer."""
+    return Run(start, CRASHED + cause, None, answered=False)
 
 
 class Guard:

@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from ..support.arrays import Mask
 from ..support.cancellation import cancellable, check_cancelled
-from ..transcriptions.method import Transcript
+from ..transcriptions.mesh import Mesh
+from ..transcriptions.method import Method, Transcript
 from ..transcriptions.nlp.scaled import ScaledNLP
+from ..transcriptions.scaling.scales import Scales
 from . import handover
-from .attempts import Attempt, Attempts
+from .attempts import CHECK, FIRST, Attempt, Attempts
 from .candidate import Candidate
 from .deadline import Deadline, Stopped
 from .effort import Effort, looser_options
 from .first_mesh import first_mesh
 from .inactive_controls import without_inactive
+from .nlp import PlainNLP
 from .patience import History, is_on_plateau, stays_infeasible
 from .plan import Plan
 from .progress import StatusLine
-from .run import CONVERGED, OUT_OF_ITERATIONS, Iterate, Run
+from .run import CONVERGED, OUT_OF_ITERATIONS, PrimalDual, Run
 from .solver import Solver, ordering
 
 #: Where the user has set one of these options, reaching it ends the whole solve.
@@ -48,6 +51,15 @@ _NODES = 4
 _BUILT_BY = 0.8
 
 
+def objective_size(scales: Scales, mesh: Mesh) -> float:
+    return scales.objective_scale / (_NODES * len(mesh))
+
+
+def usual_options(method: Method, nlp: ScaledNLP) -> dict[str, Any]:
+    """IPOPT's options that depend on the method and the NLP, but not on the start."""
+    return {"tol": min(_LOOSEST_TOL, _TOL_SHARE * method.tolerance), **ordering(nlp)}
+
+
 def build(plan: Plan, transcript: Transcript | None = None) -> ScaledNLP:
     """The plan's NLP, or that of another `transcript`, scaled by its guess and starting from it."""
     statement, guess = plan.statement, plan.guess
@@ -55,8 +67,8 @@ def build(plan: Plan, transcript: Transcript | None = None) -> ScaledNLP:
         mesh = first_mesh(statement, plan.method, guess) if plan.mesh is None else plan.mesh
         transcript = plan.method.transcribe(statement.instance, mesh)
     scales = statement.scales(guess, transcript.mesh, rough=not plan.trusted)
-    size = scales.objective_scale / (_NODES * len(transcript.mesh))
-    nlp = ScaledNLP(statement.instance, transcript, scales, guess, size)
+    size = objective_size(scales, transcript.mesh)
+    nlp = PlainNLP(statement.instance, transcript, scales, guess, size)
     for structure in (nlp.jacobianstructure, nlp.hessianstructure):
         check_cancelled()
         structure()
@@ -77,7 +89,9 @@ class Runner:
         self.line = line or StatusLine()
         self.attempts, self.effort = Attempts(), Effort()
         self.history: list[tuple[float, float, float]] = []
-        self.evaluations: Counter[str] = Counter()
+        #: What each run has evaluated.
+        self.evaluations: list[dict[str, int]] = []
+        self._stage = FIRST
         self.first_options: dict[str, Any] = {}
         #: The latest iterate that could be returned, for when the solve has to stop.
         self.latest: Candidate | None = None
@@ -85,19 +99,37 @@ class Runner:
 
     @property
     def iterations(self) -> int:
-        return sum(attempt.iterations for attempt in self.attempts)
+        """Those that are known, which is what the search goes by."""
+        return sum(attempt.iterations or 0 for attempt in self.attempts)
 
     @property
     def hands_off(self) -> bool:
         """Whether each run has to be the one asked for: by another solver, or within a limit."""
         limited = any(option in self.solver.options for option in _LIMITS.values())
-        return limited or self.solver.name != "ipopt"
+        return limited or not self.solver.is_ipopt
 
     def independent(self) -> Runner:
         """A runner in which IPOPT has ocpkit's options, and whose solves are not recorded here."""
-        other = Runner(Solver(binding=self.solver.binding), self.deadline, line=self.line)
+        binding = self.solver.binding if self.solver.is_ipopt else None
+        other = Runner(Solver(binding=binding), self.deadline, line=self.line)
         other.effort = self.effort
         return other
+
+    @contextmanager
+    def stage(self, name: str, within: str | None = None) -> Iterator[None]:
+        """Count the block's solves towards a stage; or only if it is `within` the given one."""
+        outer = self._stage
+        self._stage = name if within in (None, outer) else outer
+        try:
+            yield
+        finally:
+            self._stage = outer
+
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Count the block's solves, and its time outside them, towards the check."""
+        with self.stage(CHECK), self.deadline.timing("check"):
+            yield
 
     def forget_effort(self) -> None:
         self.effort = Effort()
@@ -127,7 +159,7 @@ class Runner:
         began, self._has_run = self.deadline.elapsed, True
         with self.deadline.timing("solve"):
             run = without_inactive(nlp, start, inactive, partial(self._run, options, enough))
-        foreign = self.solver.name != "ipopt" or bool(self.solver.options)
+        foreign = not self.solver.is_ipopt or bool(self.solver.options)
         candidate = Candidate(plan, nlp, run, foreign)
         self.first_options = self.first_options or options
         self._record(candidate, self.deadline.elapsed - began)
@@ -140,9 +172,10 @@ class Runner:
         self, plan: Plan, nlp: ScaledNLP, suited: Mapping[str, Any]
     ) -> tuple[dict[str, Any], Callable[[History], bool] | None, Mask]:
         """The solver's options, when to end its run early, and which controls to fix."""
-        tol = min(_LOOSEST_TOL, _TOL_SHARE * plan.method.tolerance)
+        usual = usual_options(plan.method, nlp)
+        tol = usual["tol"]
         most = {} if plan.most_iterations is None else {"max_iter": plan.most_iterations}
-        chosen = {"tol": tol, **ordering(nlp), **suited, **most, **plan.options}
+        chosen = {**usual, **suited, **most, **plan.options}
         enough: Callable[[History], bool] | None = None
         if plan.patience is not None:
             enough = partial(stays_infeasible, patience=plan.patience)
@@ -160,7 +193,7 @@ class Runner:
         options: Mapping[str, Any],
         enough: Callable[[History], bool] | None,
         nlp: ScaledNLP,
-        start: Iterate,
+        start: PrimalDual,
     ) -> Run:
         # The solver asks at each iteration, and stops in good order, with its iterate.
         with cancellable(None):
@@ -175,14 +208,15 @@ class Runner:
         plan, nlp, run = candidate.plan, candidate.nlp, candidate.run
         sign, size = nlp.instance.model.sign, float(nlp.row_sizes[0])
         self.history += [(sign * size * value, primal, dual) for value, primal, dual in run.history]
-        counted = run.iterations * plan.refining
+        counted = (run.iterations or 0) * plan.refining
         self.effort = self.effort.after(counted, nlp.n, plan.method.tolerance)
-        self.evaluations.update(nlp.evaluations)
-        nlp.evaluations = dict.fromkeys(nlp.evaluations, 0)
+        self.evaluations.append(run.evaluations)
         self.latest = self.latest if plan.auxiliary else candidate
         with cancellable(None):
             outcome = run.status, run.iterations, sign * candidate.objective, seconds
-        self.attempts.append(Attempt(plan.reason, len(candidate.mesh), *outcome, run.linear_solver))
+        self.attempts.append(
+            Attempt(plan.reason, len(candidate.mesh), *outcome, run.linear_solver, self._stage)
+        )
         if self.report is not None:
             with cancellable(None):  # the user's function may simulate, or solve
                 self.report(self.attempts[-1])

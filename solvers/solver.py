@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
+import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import casadi as ca
@@ -14,25 +16,41 @@ import numpy as np
 from ..support.blas import one_blas_thread
 from ..support.errors import ProblemError, unknown
 from ..transcriptions.nlp.scaled import ScaledNLP
-from . import casadi_binding, cyipopt_binding
+from .bindings import (
+    ampl_binding,
+    casadi_binding,
+    cyipopt_binding,
+    fatrop_binding,
+    function_binding,
+    scipy_binding,
+)
+from .bindings.ampl_binding import AMPL
 from .kkt import library, service, stages
 from .patience import History
-from .run import OUT_OF_ITERATIONS, Guard, Iterate, Run
+from .run import OUT_OF_ITERATIONS, Guard, PrimalDual, Run
+
+#: What `solver=` takes.
+Choice = str | AMPL | function_binding.Function
+Binding = Callable[[ScaledNLP, PrimalDual, Mapping[str, Any], Guard], Run]
 
 BINDINGS = ("cyipopt", "casadi")
 
-IPOPT: dict[str, Any] = {
+#: IPOPT gets these in any run. They change none of its steps.
+HARMLESS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     # A stray ipopt.opt in the working folder would override every option set here.
     "option_file_name": "",
+    # MUMPS can crash on a NaN.
+    "check_derivatives_for_naninf": "yes",
+}
+#: And these in a search.
+IPOPT: dict[str, Any] = {
     # The NLP is already scaled, node by node.
     "nlp_scaling_method": "none",
     # Relaxed bounds let sqrt and log see negative numbers.
     "bound_relax_factor": 0.0,
     "honor_original_bounds": "yes",
-    # MUMPS can crash on a NaN.
-    "check_derivatives_for_naninf": "yes",
     "mu_strategy": "adaptive",
     # MUMPS's own scaling would repeat ours, and its default workspace costs more to clear than
     # to use.
@@ -47,7 +65,7 @@ IPOPT: dict[str, Any] = {
     "acceptable_iter": 5,
 }
 
-#: Options that make CasADi's other solvers quiet.
+#: The other solvers that have a name, and the options that make them quiet.
 OTHERS: dict[str, dict[str, Any]] = {
     "sleqp": {"print_level": 0},
     "uno": {"uno": {"logger": "SILENT"}},
@@ -58,7 +76,11 @@ OTHERS: dict[str, dict[str, Any]] = {
             **dict.fromkeys(("print_header", "print_iter", "print_info", "error_on_fail"), False)
         },
     },
+    "fatrop": {"print_level": 0},
+    "slsqp": {},
+    "trust-constr": {},
 }
+_OF_SCIPY = ("slsqp", "trust-constr")
 
 #: How the names begin of the options that choose a linear solver, or tune one.
 _OF_LINEAR_SOLVERS = (
@@ -107,87 +129,109 @@ def why_not_stagewise(binding: str) -> str | None:
     trial = cyipopt_binding.try_options if binding == "cyipopt" else casadi_binding.try_options
     solver = library.StagewiseSolver(np.zeros((2, 1), np.intp))
     with solver, solver.serving(), suppress(ProblemError):
-        trial({"print_level": 0, "sb": "yes", "option_file_name": "", **service.options()})
+        trial({**HARMLESS, **service.options()})
     return None if solver.state.factorisations else "this IPOPT does not load it"
 
 
 class Solver:
-    """The user's `options` override all of ocpkit's own."""
+    """The user's `options` override all of ocpkit's own. A `plain` solver keeps its defaults."""
 
     def __init__(
         self,
-        name: str = "ipopt",
+        choice: Choice = "ipopt",
         binding: str | None = None,
         options: Mapping[str, Any] | None = None,
+        plain: bool = False,
     ) -> None:
-        if name not in ("ipopt", *OTHERS):
-            raise ProblemError(unknown("solver", name, ("ipopt", *OTHERS)))
         if binding not in (None, *BINDINGS):
             raise ProblemError(unknown("binding", binding, BINDINGS))
-        if binding == "cyipopt" and (name != "ipopt" or why_no_cyipopt()):
-            reason = why_no_cyipopt() if name == "ipopt" else f"it cannot run {name}"
-            raise ProblemError(f"The binding 'cyipopt' was asked for, but {reason}.")
-        if options is not None and not isinstance(options, Mapping):
+        named = isinstance(options, Mapping) and all(isinstance(key, str) for key in options)
+        if options is not None and not named:
             raise ProblemError(
                 f"options must map the solver's option names to values, not {options!r}."
             )
-        self.name = name
-        self.binding = binding or ("casadi" if name != "ipopt" or why_no_cyipopt() else "cyipopt")
-        self.options = {key: self._plain(value) for key, value in (options or {}).items()}
-        self._insists = str(self.options.get("linear_solver")).lower() == service.NAME
-        if self._insists and name == "ipopt":
+        self.is_ipopt, self._choice, self._plain = choice == "ipopt", choice, plain
+        self.options = {key: self._simple(value) for key, value in (options or {}).items()}
+        self.name, self.binding, self._run_by = _reached(choice, binding, self.options)
+        if binding not in (None, self.binding):
+            reason = why_no_cyipopt() if self.is_ipopt else f"it cannot run {self.name}"
+            raise ProblemError(f"The binding '{binding}' was asked for, but {reason}.")
+        self._insists = self.is_ipopt and (
+            str(self.options.get("linear_solver")).lower() == service.NAME
+        )
+        if self._insists:
             del self.options["linear_solver"]
             if reason := why_not_stagewise(self.binding):
                 raise ProblemError(f"The linear solver 'stagewise' was asked for, but {reason}.")
+        if not self.is_ipopt:
+            self.refuse_bad_options()
 
     def settings(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
         """Every option of one run, given the IPOPT options `chosen` for it."""
-        own = {**IPOPT, **chosen} if self.name == "ipopt" else OTHERS[self.name]
-        if self.name == "ipopt" and not self._may_use_mumps():
-            own = {key: value for key, value in own.items() if not key.startswith("mumps_")}
-        return {**own, **self.options}
+        own = OTHERS.get(self._choice, {}) if isinstance(self._choice, str) else {}
+        if self.is_ipopt:
+            own = {**HARMLESS, **({} if self._plain else IPOPT), **chosen}
+            if not self._may_use_mumps():
+                own = {key: value for key, value in own.items() if not key.startswith("mumps_")}
+        elif self._plain and (self.binding, self.name) == ("ampl", "ipopt"):
+            own = dict(chosen)
+        return _merged(own, self.options)
 
     def run(
         self,
         nlp: ScaledNLP,
-        start: Iterate,
+        start: PrimalDual,
         settings: Mapping[str, Any],
         stop: Callable[[], object],
         enough: Callable[[History], bool] | None = None,
     ) -> Run:
-        """One run. If the stage-wise KKT solver is not to be trusted, it is repeated with MUMPS.
+        """One run, with its costs. One that has had `enough` ends as if out of iterations."""
+        counting = self.is_ipopt and isinstance(nlp, ScaledNLP)  # the others' bindings count
+        before, began, cpu = dict(nlp.evaluations) if counting else {}, time.perf_counter(), _cpu()
+        with nullcontext() if self._plain else one_blas_thread(), np.errstate(all="ignore"):
+            run = self._on_best_linear_solver(nlp, start, settings, partial(Guard, stop, enough))
+        return replace(
+            run,
+            evaluations=nlp.evaluated_since(before) if counting else run.evaluations,
+            seconds=max(time.perf_counter() - began - run.setup_seconds, 0.0),
+            cpu_seconds=run.cpu_seconds or max(_cpu() - cpu - run.setup_seconds, 0.0),
+            solver=self.name,
+            binding=self.binding,
+            options=dict(settings),
+        )
 
-        A run that has had `enough` ends as if it were out of iterations.
-        """
+    def _on_best_linear_solver(
+        self,
+        nlp: ScaledNLP,
+        start: PrimalDual,
+        settings: Mapping[str, Any],
+        guard: Callable[[], Guard],
+    ) -> Run:
+        """If the stage-wise KKT solver is not to be trusted, the run is repeated with MUMPS."""
         staged = self._wants_stages() and isinstance(nlp, ScaledNLP)
-        with one_blas_thread(), np.errstate(all="ignore"):
-            if staged and not why_not_stagewise(self.binding):
-                run, again = service.served(
-                    lambda options: self._run(
-                        nlp, start, {**settings, **options}, Guard(stop, enough)
-                    ),
-                    stages.groups_and_levels(nlp),
-                    self._insists,
-                )
-                if self._insists or not again:
-                    return run
-            run = self._run(nlp, start, settings, Guard(stop, enough))
+        if staged and not why_not_stagewise(self.binding):
+            run, again = service.served(
+                lambda options: self._run(nlp, start, {**settings, **options}, guard()),
+                stages.groups_and_levels(nlp),
+                self._insists,
+            )
+            if self._insists or not again:
+                return run
+        run = self._run(nlp, start, settings, guard())
+        if not self.is_ipopt:
+            return run
         default = "mumps" if self._may_use_mumps() else "IPOPT's default"
-        name = str(settings.get("linear_solver", default)) if self.name == "ipopt" else ""
-        return replace(run, linear_solver=name)
+        return replace(run, linear_solver=str(settings.get("linear_solver", default)))
 
     def _wants_stages(self) -> bool:
         """A user who sets any option of a linear solver has chosen that one."""
-        chosen = any(key.startswith(_OF_LINEAR_SOLVERS) for key in self.options)
-        return self.name == "ipopt" and (self._insists or not chosen)
+        chosen = self._plain or any(key.startswith(_OF_LINEAR_SOLVERS) for key in self.options)
+        return self.is_ipopt and (self._insists or not chosen)
 
     def _run(
-        self, nlp: ScaledNLP, start: Iterate, settings: Mapping[str, Any], guard: Guard
+        self, nlp: ScaledNLP, start: PrimalDual, settings: Mapping[str, Any], guard: Guard
     ) -> Run:
-        if self.binding == "cyipopt":
-            run = cyipopt_binding.run(nlp, start, settings, guard)
-        else:
-            run = casadi_binding.run(nlp, start, settings, guard, self.name, self.options)
+        run = self._run_by(nlp, start, settings, guard)
         guard.raise_if_failed()
         if run.status == "Invalid_Option":
             raise ProblemError(f"IPOPT cannot run with the options {self.options}.")
@@ -195,11 +239,16 @@ class Solver:
         return replace(run, status=OUT_OF_ITERATIONS) if gave_up else run
 
     def refuse_bad_options(self) -> None:
-        """Try the user's options on a problem that takes no time."""
-        if self.options:
-            casadi_binding.build(
-                self.name, {"x": (x := ca.SX.sym("x")), "f": x**2}, self.settings({}), self.options
-            )
+        """Try the user's options on a problem that takes no time, if the solver has a name."""
+        if not self.options or not isinstance(self._choice, str):
+            return
+        if self.name == "fatrop":
+            fatrop_binding.try_options(self.settings({}))
+        elif self.name in _OF_SCIPY:
+            scipy_binding.try_options(self.name, self.options)
+        else:
+            square = {"x": (x := ca.SX.sym("x")), "f": x**2}
+            casadi_binding.build(self.name, square, self.settings({}), self.options)
 
     def _may_use_mumps(self) -> bool:
         """CasADi's IPOPT uses MUMPS by default, but cyipopt's may have been built without it."""
@@ -207,11 +256,51 @@ class Solver:
             return str(self.options["linear_solver"]).lower() == "mumps"
         return self.binding == "casadi" or cyipopt_binding.has_mumps()
 
-    def _plain(self, value: Any) -> Any:
+    def _simple(self, value: Any) -> Any:
         """Both bindings refuse NumPy scalars and paths, and IPOPT spells booleans as words."""
         value = value.item() if isinstance(value, np.generic) else value
-        if isinstance(value, list | tuple | dict | None) and self.name == "ipopt":
+        if isinstance(value, list | tuple | dict | None) and self.is_ipopt:
             raise ProblemError(f"An option of IPOPT takes one number or word, not {value!r}.")
-        if isinstance(value, bool) and self.name == "ipopt":
+        if isinstance(value, bool) and self.is_ipopt:
             return "yes" if value else "no"
         return value.__fspath__() if hasattr(value, "__fspath__") else value
+
+
+def _reached(
+    choice: Choice, binding: str | None, named: Mapping[str, Any]
+) -> tuple[str, str, Binding]:
+    """A solver's name, and its binding's name and function. `named` are the user's options."""
+    if isinstance(choice, AMPL):
+        choice.path()
+        return choice.name, "ampl", partial(ampl_binding.run, choice)
+    if callable(choice):
+        name = getattr(choice, "__name__", type(choice).__name__)
+        return name, "function", partial(function_binding.run, choice)
+    if choice == "ipopt":
+        if binding == "casadi" or why_no_cyipopt():
+            return choice, "casadi", partial(casadi_binding.run_ipopt, named)
+        return choice, "cyipopt", cyipopt_binding.run
+    if not isinstance(choice, str) or choice not in OTHERS:
+        raise ProblemError(
+            unknown("solver", choice, ("ipopt", *OTHERS))
+            + " An executable is given as ocpkit.AMPL(name), and your own solver as a function."
+        )
+    if choice in _OF_SCIPY:
+        return choice, "scipy", partial(scipy_binding.run, choice)
+    if choice == "fatrop":
+        return choice, "casadi", fatrop_binding.run
+    return choice, "casadi", partial(casadi_binding.run_other, choice, named)
+
+
+def _merged(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """`own` with the `given` options over them. Uno has its options in a table of their own."""
+    both = {**own, **given}
+    if isinstance(own.get("uno"), dict) and isinstance(given.get("uno"), dict):
+        both["uno"] = own["uno"] | given["uno"]
+    return both
+
+
+def _cpu() -> float:
+    """The processor time of this process, and of the executables that it has waited for."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system

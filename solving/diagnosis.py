@@ -10,6 +10,7 @@ from ..formulations.analysis.discontinuities import Discontinuities
 from ..formulations.instance import Instance
 from ..formulations.scenarios.names import COMMON, description, mentioned, own
 from ..simulation.trajectory import with_peaks
+from ..solvers.attempts import CHECK
 from ..solvers.candidate import Candidate
 from ..solvers.deadline import Stopped
 from ..solvers.plan import BRIEF
@@ -180,7 +181,8 @@ def _conflict(runner: Runner, failed: Candidate) -> list[str]:
         relaxed = failed.statement.on(instance.without(np.concatenate([*lifted, limits])))
         plan = failed.next_plan(f"without {label}", statement=relaxed, options={}, auxiliary=True)
         try:
-            trial = runner.solve(replace(plan, most_iterations=BRIEF))
+            with runner.stage(CHECK):
+                trial = runner.solve(replace(plan, most_iterations=BRIEF))
         except Stopped:
             break
         if trial.infeasible:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+from ..solvers.attempts import FIRST, REFINEMENT, RESCUE, SEARCH
 from ..solvers.candidate import Candidate
 from ..solvers.plan import Plan
 from ..solvers.runner import Runner
@@ -54,28 +56,36 @@ class Driver:
             self._note(Rival("the warm start", task.written, task.warm_path))
         for start in self._strategy.starts:
             for plan in start(self.history):
-                lead = self._improved(self._started(plan), self._strategy.explore, self._explored)
-                if lead.candidate.plan.auxiliary or not lead.candidate.statement.exact:
-                    if lead.candidate.solved:
-                        self.history = replace(self.history, lead_in=lead.candidate)
-                        break
-                    continue
-                result = self._improved(
-                    self._finished(lead), self._strategy.improve, self._followed
-                )
-                if result.verified:
-                    with self._runner.deadline.timing("check"):
-                        result = result.including(*better_rivals(result, self.history.rivals))
-                self._keep(result)
-                if result.verified or self._halts():
+                rescue = self.history.best is not None  # an earlier start has failed
+                with self._runner.stage(RESCUE if rescue else FIRST):
+                    result = self._result_of(plan)
+                if result is None and self.history.lead_in is not None:
+                    break
+                if result is not None and (result.verified or self._halts()):
                     return self.history
         return self.history
+
+    def _result_of(self, plan: Plan) -> Verdict | None:
+        """All that follows from one start; or None if that can only lead in to another."""
+        lead = self._improved(self._started(plan), self._strategy.explore, self._explored)
+        if lead.candidate.plan.auxiliary or not lead.candidate.statement.exact:
+            if lead.candidate.solved:
+                self.history = replace(self.history, lead_in=lead.candidate)
+            return None
+        result = self._improved(self._finished(lead), self._strategy.improve, self._followed)
+        if result.verified:
+            with self._runner.checking():
+                result = result.including(*better_rivals(result, self.history.rivals))
+        self._keep(result)
+        return result
 
     def _started(self, plan: Plan) -> Verdict:
         self.history = replace(self.history, seen=frozenset(), lead_in=None)
         self._uses.clear()
         first = self._solved(plan, is_rival=True)
-        ending = Ending(plan, first.run.status, first.run.iterations, float(first.violation.sum()))
+        ending = Ending(
+            plan, first.run.status, first.run.iterations or 0, float(first.violation.sum())
+        )
         self.history = replace(self.history, endings=(*self.history.endings, ending))
         return self._held(Verdict(first))
 
@@ -83,8 +93,9 @@ class Driver:
         self, lead: Verdict, moves: Sequence[Move], attempt: Callable[[Plan, Verdict], Verdict]
     ) -> Verdict:
         """Take the first of the moves' plans that does better, and ask again, until none does."""
-        while (better := self._first_better(lead, moves, attempt)) is not lead:
-            lead = better
+        with self._runner.stage(SEARCH, within=FIRST):
+            while (better := self._first_better(lead, moves, attempt)) is not lead:
+                lead = better
         return lead
 
     def _first_better(
@@ -127,15 +138,17 @@ class Driver:
         self.history = replace(self.history, seen=seen, iterations=self._runner.iterations)
         if is_rival:
             nlp, name = candidate.nlp, f"the start of the attempt '{plan.reason}'"
-            # After a presolve, the NLP has started from something else.
-            objective = nlp.objective(nlp.x0) * float(nlp.row_sizes[0])
-            self._note(Rival(name, plan.statement, candidate.plan.guess, objective))
+            # The NLP knows the start's objective, unless it is smoothed or has started elsewhere.
+            known = plan.statement.exact and candidate.plan.guess is plan.guess
+            objective = nlp.objective(nlp.x0) * float(nlp.row_sizes[0]) if known else -math.inf
+            self._note(Rival(name, plan.statement, plan.guess, objective))
         return candidate
 
     def _finished(self, lead: Verdict) -> Verdict:
         """`lead`, refined to its tolerance and put through the tests."""
-        for verdict in refinement(self._runner, lead.candidate, self._strategy.interrupt):
-            self._held(verdict)
+        with self._runner.stage(REFINEMENT, within=FIRST):
+            for verdict in refinement(self._runner, lead.candidate, self._strategy.interrupt):
+                self._held(verdict)
         verdict = self._held(judged(verdict, self._runner, self._strategy.tests))
         if verdict.feasible:
             found = verdict.candidate

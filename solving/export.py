@@ -1,40 +1,48 @@
-"""`transcribe`: the NLP for other solvers, and the way back from their answers."""
+"""`transcribe`: one NLP, with the ways from a result to its start and from its answer back."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..formulations.problem import Problem
-from ..simulation.result import Result
+from ..reductions.statement import Statement
+from ..simulation.result import Result, as_result
+from ..simulation.trajectory import Trajectory
+from ..solvers import handover
+from ..solvers.attempts import FIRST, Attempt, Attempts
 from ..solvers.candidate import Candidate
 from ..solvers.deadline import Deadline
 from ..solvers.first_mesh import first_mesh
+from ..solvers.iterate import Iterate, iterate_of
+from ..solvers.nlp import PlainNLP
 from ..solvers.plan import Plan
-from ..solvers.run import Run
-from ..solvers.runner import Runner, build
-from ..solvers.solver import Solver
+from ..solvers.run import SUCCEEDED, PrimalDual, Run
+from ..solvers.runner import Runner, build, objective_size, usual_options
+from ..solvers.solver import HARMLESS, Solver
+from ..solvers.stationarity import completed
 from ..support.arrays import Array, finite_array
 from ..support.errors import ProblemError
-from ..support.files import PathLike
 from ..support.turns import one_at_a_time
 from ..transcriptions.method import Method
-from ..transcriptions.nlp.ampl import count_auxiliaries, write_nl
-from ..transcriptions.nlp.names import names
+from ..transcriptions.nlp.ampl import count_auxiliaries
 from ..transcriptions.nlp.scaled import ScaledNLP
 from ..verification.agreement import on_fixed_mesh
 from ..verification.optimality import judged
 from .conclusion import conclude, delivered
+from .moves.starts import same_vectors
 from .solution import Solution
 from .task import Task
 
+#: IPOPT's defaults for the two tolerances that it applies before its own scaling of the objective.
+_UNSCALED = {"dual_inf_tol": 1.0, "compl_inf_tol": 1e-4}
 
-class NLP(ScaledNLP):
-    """A transcribed problem for other solvers, as `transcribe` returns it.
+
+class NLP(PlainNLP):
+    """One transcription of a problem, on one mesh and in one scaling, as `transcribe` returns it.
 
     It is: minimise `objective(x)` with `lb <= x <= ub` and `cl <= constraints(x) <= cu`. The object
     itself is what `cyipopt.Problem` takes as `problem_obj`, so it also has `gradient`, `jacobian`,
@@ -58,94 +66,144 @@ class NLP(ScaledNLP):
     """
 
     def __init__(self, task: Task) -> None:
-        statement, warm = task.statement, task.warm_path
-        statement, guess = (
-            (statement, statement.guesses.first) if warm is None else statement.forward(warm)
-        )
+        statement, guess = _first_guess(task)
         mesh = first_mesh(statement, task.method, guess)
         transcript = task.method.transcribe(statement.instance, mesh)
-        scales = statement.scales(guess, mesh, rough=warm is None)
+        scales = statement.scales(guess, mesh, rough=task.warm_start is None)
         super().__init__(statement.instance, transcript, scales, guess, objective_size=1.0)
-        self._statement, self._method = statement, replace(task.method, intervals=len(mesh))
+        self._task, self._statement, self._guess = task, statement, guess
+        self._method = replace(task.method, intervals=len(mesh))
 
-    @cached_property
-    def variable_names(self) -> list[str]:
-        return names(self.instance.model, self.program.variables)
-
-    @cached_property
-    def constraint_names(self) -> list[str]:
-        return names(self.instance.model, self.program.rows)[1:]
-
-    def to_cyipopt(self) -> Any:
-        """Wrap the NLP for cyipopt.
-
-        Returns
-        -------
-        cyipopt.Problem
-            The problem, with IPOPT's default options. Solve it with `.solve(nlp.x0)`.
-
-        Raises
-        ------
-        ImportError
-            If cyipopt is not installed.
-        """
-        import cyipopt
-
-        return cyipopt.Problem(self.n, self.m, self, self.lb, self.ub, self.cl, self.cu)
-
-    def to_casadi(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Express the NLP in CasADi's symbols.
-
-        Returns
-        -------
-        problem : dict
-            The dictionary that `casadi.nlpsol` takes.
-        arguments : dict of str to numpy.ndarray
-            The keywords to call that solver with: "x0", "lbx", "ubx", "lbg" and "ubg".
-        """
-        return self.symbolic(), {
-            "x0": self.x0,
-            "lbx": self.lb,
-            "ubx": self.ub,
-            "lbg": self.cl,
-            "ubg": self.cu,
-        }
-
-    def write_nl(self, path: PathLike, *, auxiliaries: bool = True) -> None:
-        """Write an AMPL .nl file, with .row and .col files of names beside it.
-
-        The variables keep their order, so a solver's vector can go straight to `solution`. A
-        maximised objective is declared as such in the file, and is not negated.
+    def start(self, result: Result, *, multipliers: bool = False) -> Iterate:
+        """Put any result on this NLP's mesh, in its scaling.
 
         Parameters
         ----------
-        path : str or path-like
-            The file to write. Its name must end in ".nl".
-        auxiliaries : bool, default True
-            Whether deeply nested expressions, such as those of shooting, are cut by auxiliary
-            variables and equalities, which follow the NLP's own. SCIP cannot read such a file
-            without them. If false, the file has exactly `n` variables and `m` constraints.
+        result : Solution, Simulation or WarmStart
+            A result with the same controls, on any mesh and at any parameters. Its states are taken
+            as they are, and those that it lacks are simulated.
+        multipliers : bool, default False
+            Whether to add multipliers: a solution's own if it solved an NLP like this one, and
+            else those of its costates, or of an adjoint pass where that fits better.
+
+        Returns
+        -------
+        Iterate
+            A start for `solve`.
 
         Raises
         ------
         ProblemError
-            If the name has another ending, or the NLP is too large for the file or holds something
-            that the format cannot express, such as CVODES.
+            If `result` is no result, or lacks one of the controls.
         """
-        write_nl(self, path, auxiliaries)
+        if not isinstance(result, Result):
+            raise ProblemError(
+                "A start is made from a result of solve, simulate, cross_entropy, sweep or "
+                f"warm_start, not from {type(result).__name__}."
+            )
+        with one_at_a_time(), np.errstate(all="ignore"):
+            point = same_vectors(result, self._method, self.instance, self.transcript.mesh)
+            if point is not None:
+                x, *own = self.scale(point)
+                return Iterate(x, *(own if multipliers else ()))
+            statement, path = _first_guess(replace(self._task, warm_start=result))
+            # Each event is at a fixed place of this NLP's time, wherever the result has it.
+            theirs, ours = (one.clock(path.statics) for one in (statement.instance, self.instance))
+            path = path.retimed(theirs.knots, theirs.shares)
+            path = path.retimed(np.maximum.accumulate(ours.shares.clip(0, 1)), ours.knots)
+            x = self.sampled(path)
+            if not multipliers:
+                return Iterate(x)
+            searched, size = self._as_searched(x)
+            found = handover.with_multipliers(searched, path) or completed(searched, x)
+            return Iterate(x, size * found.rows, size * found.bounds)
 
-    def solution(self, x: Any, *, throw: bool = True) -> Solution:
-        """Check another solver's vector, and return it as a `Solution`.
-
-        Simulation shows only that the vector is feasible. To see if it is optimal, IPOPT starts
-        from it, and must find nothing better. That run also supplies the costates and the shadow
-        prices.
+    def at(self, parameters: Mapping[str, Any]) -> NLP:
+        """The same NLP at other values of the parameters, with the same mesh, scaling and `x0`.
 
         Parameters
         ----------
-        x : array_like
-            The `n` scaled variables, in the order of `variable_names`. The auxiliary variables of
-            the .nl file may follow them, and are ignored.
+        parameters : mapping of str to float or sequence of float
+            The values that change. The others stay as they are here.
+
+        Returns
+        -------
+        NLP
+            Another NLP, for which a run of this one is a start.
+
+        Raises
+        ------
+        ProblemError
+            If a name is unknown, or the new values need other variables or constraints, as when
+            they move an event past the end of a period.
+        """
+        with one_at_a_time(), np.errstate(all="ignore"):
+            given, (written, path) = self._task.given, self._statement.back(self._guess)
+            # The old guess spares the search for a new one, and keeps the events in their order.
+            old = as_result(written.instance, path)
+            task = replace(self._task, given=given.changed(parameters), warm_start=old)
+            (statement, guess), mesh = _first_guess(task), self.transcript.mesh
+            instance, program = statement.instance, self.program
+            if len(instance.grid) == len(self.instance.grid):
+                mesh = replace(
+                    mesh, points=np.interp(mesh.points, self.instance.grid, instance.grid)
+                )
+                other = self.on(instance, self._method.transcribe(instance, mesh))
+                pairs = (
+                    (other.program.variables, program.variables),
+                    (other.program.rows, program.rows),
+                )
+                if all(np.array_equal((a.role, a.column), (b.role, b.column)) for a, b in pairs):
+                    other._task, other._statement, other._guess = task, statement, guess
+                    other._set_limits(guess)
+                    other.x0 = np.clip(self.x0, other.lb, other.ub)
+                    return other
+        raise ProblemError(
+            f"At {dict(parameters)} the NLP has other variables or constraints, as an event, a "
+            "switch or a limit has changed its kind or its place. Transcribe the problem there."
+        )
+
+    def handover(self, start: Iterate | Run | None = None) -> dict[str, Any]:
+        """The options of IPOPT that `ocpkit.solve` would choose for a start.
+
+        The nearer the start is to optimal, the less it is pushed from its bounds, and the lower is
+        the first barrier parameter. The objective is scaled by `obj_scaling_factor`.
+
+        Parameters
+        ----------
+        start : Iterate or Run, optional
+            The start. By default it is `x0`, which counts as a rough guess.
+
+        Returns
+        -------
+        dict
+            Options for `solve`, or for any other IPOPT.
+        """
+        given = iterate_of(self, self.x0 if start is None else start, "The start")
+        with one_at_a_time(), np.errstate(all="ignore"):
+            (searched, size), suited = self._as_searched(given.x), dict[str, Any]()
+            if given.y is not None or given.z is not None:
+                found = completed(self, given.x, given.y, given.z)
+                scaled = PrimalDual(found.x, found.rows / size, found.bounds / size)
+                suited = handover.options_for(searched, scaled)
+            elif start is not None:
+                suited = handover.primal_options(searched)
+            options = Solver().settings({**usual_options(self._method, self), **suited})
+        scaled_options = {name: size * default for name, default in _UNSCALED.items()}
+        own = {name: value for name, value in options.items() if name not in HARMLESS}
+        return {**own, "obj_scaling_factor": 1 / size, **scaled_options}
+
+    def solution(self, x: Any, *, throw: bool = True) -> Solution:
+        """Check a run, or another solver's vector, and return it as a `Solution`.
+
+        Simulation shows only that it is feasible. To see if it is optimal, IPOPT starts from it,
+        and must find nothing better. That run also supplies the costates and the shadow prices.
+
+        Parameters
+        ----------
+        x : Run, Iterate or array_like
+            A run, whose solver and counts the solution then has; or the `n` scaled variables, in
+            the order of `variable_names`. The auxiliary variables of the .nl file may follow them.
         throw : bool, default True
             If false, a result that is not verified is returned instead of raised in a `SolveError`.
 
@@ -161,7 +219,9 @@ class NLP(ScaledNLP):
         SolveError
             If `x` is not a verified optimum and `throw` is true.
         """
-        vector = finite_array(x, "The solver's vector").ravel()
+        vector = finite_array(
+            x.x if isinstance(x, Run | Iterate) else x, "The solver's vector"
+        ).ravel()
         if vector.size > self.n and vector.size == self.n + count_auxiliaries(self):
             vector = vector[: self.n]
         if vector.size != self.n:
@@ -174,16 +234,50 @@ class NLP(ScaledNLP):
             path = self.transcript.read(self.instance, unscaled, np.zeros(self.m + 1)).path
             plan = Plan("from the given vector", self._statement, self._method, path, trusted=True)
             plan = replace(plan, guess=replace(path, costates=None), mesh=self.transcript.mesh)
+            if isinstance(x, Run) and x.converged:
+                plan = replace(plan, point=self.unscale(x.x, x.y, x.z))
             nlp = build(plan, self.transcript)
             given = unscaled / nlp.variable_sizes
             nlp.x0 = np.clip(given, nlp.lb, nlp.ub)
             multipliers = runner.solve(plan, nlp).run.iterate
-            run = Run(replace(multipliers, x=given), "Solve_Succeeded", 0)
+            run = Run(replace(multipliers, x=given), SUCCEEDED, 0)
             verdict = on_fixed_mesh(Candidate(plan, nlp, run, foreign=True), runner)
-            return delivered(conclude(judged(verdict, runner), runner), runner.deadline, throw)
+            solution = conclude(judged(verdict, runner), runner)
+            if isinstance(x, Run):
+                solution = replace(solution, **self._effort_of(x, runner.deadline.elapsed))
+            return delivered(solution, runner.deadline, throw)
+
+    def _effort_of(self, run: Run, check: float) -> dict[str, Any]:
+        """The fields of a `Solution` that say what a run took, and the seconds of its `check`."""
+        sign, intervals = self.instance.model.sign, len(self.transcript.mesh)
+        outcome = run.status, run.iterations, sign * run.objective, run.seconds
+        same = ("solver", "binding", "options", "iterations", "evaluations")
+        return {
+            **{name: getattr(run, name) for name in same},
+            "attempts": Attempts(
+                [Attempt("one run", intervals, *outcome, run.linear_solver, FIRST)]
+            ),
+            "history": np.reshape(run.history, (-1, 3)) * [sign, 1, 1],
+            "seconds": run.setup_seconds + run.seconds + check,
+            "timings": {"build": run.setup_seconds, "solve": run.seconds, "check": check},
+        }
+
+    def _as_searched(self, x: Array) -> tuple[ScaledNLP, float]:
+        """A copy from `x`, and the size by which it divides the objective as a search does."""
+        other, size = (
+            self.on(self.instance, self.transcript),
+            objective_size(self.scales, self.transcript.mesh),
+        )
+        other.row_sizes, other.x0 = np.append(size, self.row_sizes[1:]), x
+        return other, size
 
     def __repr__(self) -> str:
         return f"<NLP of {self.instance.model.name!r}: {self.n} variables, {self.m} constraints>"
+
+
+def _first_guess(task: Task) -> tuple[Statement, Trajectory]:
+    statement, warm = task.statement, task.warm_path
+    return (statement, statement.guesses.first) if warm is None else statement.forward(warm)
 
 
 def transcribe(
@@ -193,7 +287,7 @@ def transcribe(
     parameters: Mapping[str, Any] | None = None,
     warm_start: Result | None = None,
 ) -> NLP:
-    """Build a problem's NLP on one mesh, to hand to another solver.
+    """Build a problem's NLP on one mesh, to solve once or to hand to another program.
 
     Free events keep the order that they have in the start, among themselves and with holds, periods
     and tables' rows. Limits on rates and kinks in a convex position are restated exactly, with more
@@ -215,7 +309,7 @@ def transcribe(
     Returns
     -------
     NLP
-        The scaled NLP. Its `solution` method checks a solver's answer and converts it back.
+        The scaled NLP. Its `solve` makes one run, and its `solution` checks an answer.
 
     Raises
     ------
@@ -224,17 +318,14 @@ def transcribe(
 
     Examples
     --------
-    >>> import casadi
     >>> p = ok.Problem("regulator", horizon=1)
     >>> x, u = p.state("x", initial=1), p.control("u")
     >>> p.ode(x, u)
     >>> p.minimize(running=x**2 + u**2)
     >>> nlp = ok.transcribe(p, ok.LGR(intervals=5))
-    >>> problem, arguments = nlp.to_casadi()
-    >>> quiet = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
-    >>> answer = casadi.nlpsol("solver", "ipopt", problem, quiet)(**arguments)
-    >>> round(nlp.solution(answer["x"]).objective, 4)
-    0.7616
+    >>> run = nlp.solve()
+    >>> run.iterations, round(nlp.solution(run).objective, 4)
+    (1, 0.7616)
     """
     with one_at_a_time():
         return NLP(Task.of(problem, method, warm_start, parameters))

@@ -20,6 +20,7 @@ from ..reductions.switches import has_switches
 from ..solvers.candidate import Candidate
 from ..solvers.patience import stays_infeasible
 from ..support.arrays import Array, nan_to_num, sum_by
+from ..verification.rivals import feasible_outcome
 from .history import Halt, History
 from .solution import Solution
 
@@ -39,6 +40,8 @@ def infeasible_alone(solve: Solve, history: History) -> Halt | None:
     # A run that ends nearly feasible, or that cycles around a kink, has failed for another reason.
     lost = stays_infeasible(failed.run.history, 0) and not has_switches(failed.instance)
     if not (failed.infeasible or lost):
+        return None
+    if any(map(feasible_outcome, history.rivals)):
         return None
     original, count = cast(Problem, scenarios.original), len(scenarios)
     given = dict(zip(instance.model.names["parameter"], instance.parameters, strict=True))

@@ -7,7 +7,6 @@ task depends on another of its round, so the outcome is the same on any number o
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -17,16 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.instance import Instance
-from ..simulation.result import Result
-from ..simulation.rollout import Rollout
-from ..simulation.trajectory import Trajectory
+from ..simulation.result import Result, as_result
+from ..solvers.attempts import SEARCH, total, totals
 from ..solvers.deadline import INTERRUPTED, OUT_OF_TIME, Deadline
 from ..solvers.runner import Runner
 from ..support.arrays import Array
 from ..support.workers import in_parallel
 from ..transcriptions.scaling.scales import first_positive
-from ..verification.rivals import Rival
+from ..verification.rivals import Rival, feasible_outcome
 from ..warmstarts.sampling.sampler import Balanced, Sampler
 from .moves.starts import warm_start
 from .search import search
@@ -124,6 +121,9 @@ class Multistart:
         task = replace(self._task, warm_start=best)
         again = self._kept(0, search(task, runner, _ONE_START, rivals), "the best")
         beaten = again.check.errors.get("rivals", 0) > again.check.tolerances.get("rivals", 0)
+        if again.status in (OUT_OF_TIME, INTERRUPTED):  # it has not got as far as its rivals
+            level = _cost(best) - _EQUAL * abs(best.objective)
+            beaten = any(feasible_outcome(rival, level) for rival in rivals)
         return again if beaten or (again.verified and _same(again, best, _EQUAL)) else best
 
     def _drawn(self, number: int) -> Result:
@@ -135,7 +135,7 @@ class Multistart:
         path, guesses = self._sampler.path(found.decisions[0]), self._task.written.guesses
         if guesses.exploded(path):
             path = guesses.straight(path.controls)
-        return _as_result(guesses.instance, path)
+        return as_result(guesses.instance, path)
 
     def _each(
         self, start: Callable[[int], Result], numbers: Sequence[int], rough: bool
@@ -162,7 +162,9 @@ class Multistart:
     def _kept(self, number: int, result: Solution, name: str = "") -> Solution:
         self._results.append(result)
         for attempt in result.attempts:
-            named = replace(attempt, reason=f"{name or f'start {number + 1}'}: {attempt.reason}")
+            reason = f"{name or f'start {number + 1}'}: {attempt.reason}"
+            stage = attempt.stage if len(self._results) == 1 else SEARCH
+            named = replace(attempt, reason=reason, stage=stage)
             self._runner.attempts.append(named)
             if self._runner.report is not None:
                 self._runner.report(named)
@@ -175,19 +177,13 @@ class Multistart:
             best,
             others=others,
             attempts=self._runner.attempts,
-            iterations=self._runner.iterations,
+            iterations=total(attempt.iterations for attempt in self._runner.attempts),
             seconds=self._runner.deadline.elapsed,
             history=np.vstack([s.history for s in self._results]),
             timings={key: sum(s.timings[key] for s in self._results) for key in best.timings},
-            evaluations=dict(sum((Counter(s.evaluations) for s in self._results), Counter())),
+            evaluations=totals([s.evaluations for s in self._results if s.attempts]),
             warnings=best.warnings + [note] * bool(cut),
         )
-
-
-def _as_result(instance: Instance, path: Trajectory) -> Result:
-    """A path as a warm start, for which its integrals do not matter."""
-    integrals = np.zeros((len(path.states.breaks) - 1, instance.model.rates.numel()))
-    return Result(**Result.fields(instance, Rollout(path, integrals)))
 
 
 def _is_usable(rough: Solution) -> bool:

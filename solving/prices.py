@@ -13,7 +13,7 @@ import numpy as np
 
 from ..solvers.candidate import Candidate
 from ..solvers.handover import MOST_ADJOINTS, Condensed
-from ..solvers.run import Iterate
+from ..solvers.run import PrimalDual
 from ..transcriptions.nlp.assembly import Role
 
 #: A scaled variable this near its bound is on it.
@@ -55,7 +55,7 @@ def with_least_prices(candidate: Candidate) -> Candidate:
             multipliers[row] -= fall
             multipliers[condensed.equations] -= fall * adjoints
             bounds[decisions] += fall * slopes
-    run = replace(candidate.run, iterate=Iterate(iterate.x, multipliers, bounds))
+    run = replace(candidate.run, iterate=PrimalDual(iterate.x, multipliers, bounds))
     return replace(candidate, run=run)
 
 

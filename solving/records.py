@@ -38,7 +38,7 @@ class SolutionData(Result):
     solver: str
     binding: str
     options: dict[str, Any]
-    iterations: int
+    iterations: int | None
     seconds: float
     timings: dict[str, float]
     evaluations: dict[str, int]

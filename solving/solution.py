@@ -8,6 +8,7 @@ import numpy as np
 
 from ..simulation import notebook
 from ..simulation.result import Result, Signal
+from ..solvers.attempts import counted
 from ..support.arrays import Array
 from ..support.errors import OcpkitError, ProblemError
 from ..support.files import PathLike
@@ -58,13 +59,15 @@ class Solution(SolutionData):
         result is verified.
     attempts : list of Attempt
         Each NLP solve's `reason`, `intervals`, `status`, `iterations`, `objective` and `seconds`.
-        Printed, it tells the story of the solve.
+        Its `stage` is "first", "refinement", "search", "rescue" or "check". Printed, the list tells
+        the story of the solve.
     optima : list of Solution
         The distinct verified optima, the best first. There may be several if `starts` was given.
-    iterations : int
-        The solver's iterations, summed over `attempts`.
+    iterations : int or None
+        The solver's iterations, summed over `attempts`. It is None if the solver does not tell.
     evaluations : dict of str to int
-        The evaluations of "functions", "jacobians" and "hessians", summed over `attempts`.
+        The solver's evaluations of "functions", "jacobians", "hessians" and "hessian_products",
+        summed over `attempts`. A count that is not known is left out.
     history : numpy.ndarray
         A row for each iterate of `attempts`: the objective, and the primal and dual infeasibility.
     seconds : float
@@ -207,7 +210,7 @@ class Solution(SolutionData):
             *((f"{name} switches", notebook.numbers(at, 6)) for name, at in self.switches.items()),
             ("check", check),
             ("method", f"{self.method['name']}, {self.size['intervals']} intervals"),
-            ("solver", f"{self.solver}, {self.iterations} iterations, {self.seconds:.2f} s"),
+            ("solver", f"{self.solver}, {counted(self.iterations)}, {self.seconds:.2f} s"),
             *(("warning", text) for text in self.warnings),
         ]
         return notebook.page(f"Solution of {self.layout.problem}: {verdict}", rows, self.figure())

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ..formulations.problem import Problem
     from ..simulation.result import Result
     from ..solvers.attempts import Attempt
+    from ..solvers.solver import Choice
     from ..transcriptions.method import Method
     from .solution import Solution
 
@@ -29,7 +30,7 @@ def solve(
     options: Mapping[str, Any] | None = None,
     throw: bool = True,
     time_limit: float | None = None,
-    solver: str = "ipopt",
+    solver: Choice = "ipopt",
     binding: str | None = None,
     progress: Callable[[Attempt], None] | None = None,
     starts: int = 1,
@@ -55,10 +56,10 @@ def solve(
     time_limit : float, optional
         Seconds of wall-clock time after which to stop, building included. The result is then not
         verified: it is the best one that had converged, or else the last iterate.
-    solver : {"ipopt", "sleqp", "uno", "sqpmethod"}, default "ipopt"
-        The NLP solver. All but IPOPT run through CasADi only.
+    solver : str, AMPL or callable, default "ipopt"
+        The NLP solver: any that `NLP.solve` takes. IPOPT still gives the check a second opinion.
     binding : {"cyipopt", "casadi"}, optional
-        The interface to the solver. The default is cyipopt if it can be used, and else CasADi.
+        The interface to IPOPT. The default is cyipopt if it can be used, and else CasADi.
     progress : callable, optional
         Called after each NLP solve with its record, which has the attributes `reason`, `intervals`,
         `status`, `iterations`, `objective` and `seconds`. Without it, a solve that takes over two

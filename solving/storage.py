@@ -28,7 +28,7 @@ from .records import Restart, SolutionData
 
 S = TypeVar("S", bound=SolutionData)
 
-FORMAT, VERSION = "ocpkit-solution", 2
+FORMAT, VERSION = "ocpkit-solution", 3
 MAX_BYTES = 512 * 2**20
 #: What reading a value of the wrong type or shape can raise.
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
@@ -59,8 +59,9 @@ def to_data(solution: SolutionData) -> dict[str, Any]:
     for layout in (part["layout"] for part in (content, content.get("scenarios")) if part):
         layout["slots"] = [{"name": name, **slot} for name, slot in layout["slots"].items()]
     for attempt in content["attempts"]:
-        if not attempt["linear_solver"]:  # the key is optional
-            del attempt["linear_solver"]
+        for key in ("linear_solver", "stage"):  # these keys are optional
+            if not attempt[key]:
+                del attempt[key]
     if solution.restart.mesh.control_points is None:  # and so is this one
         del content["restart"]["mesh"]["control_points"]
     if solution.others:
@@ -303,16 +304,22 @@ def _check(data: dict[str, Any]) -> Check:
     return Check(errors, tolerances, where, float(data["objective"]), int(data["windows"]))
 
 
+def _count(value: Any) -> int | None:
+    """Since version 3, a count of iterations that is not known is null."""
+    return None if value is None else _exactly(int)(value)
+
+
 def _attempt(data: dict[str, Any]) -> Attempt:
-    text, count = _exactly(str), _exactly(int)
+    text = _exactly(str)
     return Attempt(
         text(data["reason"]),
-        count(data["intervals"]),
+        _exactly(int)(data["intervals"]),
         text(data["status"]),
-        count(data["iterations"]),
+        _count(data["iterations"]),
         float(data["objective"]),
         float(data["seconds"]),
         text(data.get("linear_solver", "")),
+        text(data.get("stage", "")),
     )
 
 
@@ -347,7 +354,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "timings": _named(float),
     "evaluations": _named(_exactly(int)),
     "size": _named(_exactly(int), "intervals", "variables"),
-    "iterations": _exactly(int),
+    "iterations": _count,
     "layout": _layout,
     "check": _check,
     "budgets": _named(_budget),

@@ -11,6 +11,7 @@ from ..formulations.scenarios.risk import described
 from ..simulation.budgets import BudgetUse
 from ..simulation.result import Result
 from ..simulation.scenario_parts import pooled_budgets
+from ..solvers.attempts import counted
 from .records import SolutionData
 
 
@@ -63,7 +64,7 @@ def summary(s: SolutionData) -> str:
             "method",
             f"{s.method['name']}, {s.size['intervals']} intervals, {s.size['variables']} variables",
         ),
-        ("solver", f"{solver} through {s.binding}, {s.iterations} iterations, {s.seconds:.2f} s"),
+        ("solver", f"{solver} through {s.binding}, {counted(s.iterations)}, {s.seconds:.2f} s"),
         *((f"budget {name}", _budget(use)) for name, use in pooled_budgets(s).items()),
         *(
             (name, _variable(s, name, value))

@@ -14,6 +14,7 @@ from ..simulation.piecewise import Piecewise
 from ..simulation.result import Result
 from ..simulation.rollout import Accuracy, Rollout
 from ..simulation.trajectory import Trajectory
+from ..solvers.attempts import total, totals
 from ..solvers.deadline import Deadline, Stopped
 from ..solvers.runner import Runner
 from ..support.arrays import midpoints, nan_to_num
@@ -41,10 +42,10 @@ def effort_of(runner: Runner) -> dict[str, Any]:
         "solver": runner.solver.name,
         "binding": runner.solver.binding,
         "options": runner.first_options,
-        "iterations": runner.iterations,
+        "iterations": total(attempt.iterations for attempt in runner.attempts),
         "seconds": runner.deadline.elapsed,
         "timings": runner.deadline.seconds,
-        "evaluations": dict(runner.evaluations),
+        "evaluations": totals(runner.evaluations),
         "attempts": runner.attempts,
         "history": np.reshape(runner.history, (-1, 3)),
     }

@@ -18,7 +18,7 @@ from ..reductions.modes import Modes
 from ..reductions.switches import Switches
 from ..simulation.rollout import Rollout
 from ..solvers.candidate import Candidate
-from ..solvers.run import Iterate
+from ..solvers.run import PrimalDual
 from ..solvers.runner import Runner, build
 from ..support.arrays import Array, locate, merge_points, midpoints
 from ..transcriptions.mesh import Mesh
@@ -127,7 +127,7 @@ def _carried_back(candidate: Candidate) -> Candidate:
         carried(own.program.rows, nlp.program.rows, candidate.point.rows),
         carried(own.program.variables, nlp.program.variables, candidate.point.bounds),
     )
-    run = replace(candidate.run, iterate=Iterate(*nlp.scale(point)))
+    run = replace(candidate.run, iterate=PrimalDual(*nlp.scale(point)))
     return _Carried(plan, nlp, run, given=(point, rollout))
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..solvers.attempts import CHECK
 from ..solvers.candidate import Candidate
 from ..solvers.runner import Runner
 from ..support.arrays import nan_to_num
@@ -42,7 +43,9 @@ def on_fixed_mesh(candidate: Candidate, runner: Runner) -> Verdict:
     too_large = candidate.method.too_large(candidate.instance.model, finer)
     if verdict.check.passed and gap > limit / 2 and not too_large:
         plan = candidate.finer_plan("a finer mesh, to confirm optimality", finer)
-        if (other := runner.solve(replace(plan, auxiliary=True))).run.converged:
+        with runner.stage(CHECK):
+            other = runner.solve(replace(plan, auxiliary=True))
+        if other.run.converged:
             gap = _REMAINDER * abs(other.gain_over(candidate))
     return verdict.including(gap_finding(gap))
 

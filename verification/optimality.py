@@ -31,7 +31,7 @@ TESTS: tuple[Test, ...] = (
 
 def judged(verdict: Verdict, runner: Runner, tests: Sequence[Test] = TESTS) -> Verdict:
     """`verdict` with all that the tests find, if it is feasible on the model as written."""
-    with runner.deadline.timing("check"):
+    with runner.checking():
         verdict = as_written(verdict) if verdict.feasible else verdict
         if not verdict.feasible:
             return verdict

@@ -85,7 +85,7 @@ def _is_convex(candidate: Candidate, runner: Runner) -> bool:
     # A state at rest is scaled far below where a move would take it, so any shift hides much.
     peaks = np.abs(candidate.path.states.coefficients).max(axis=(0, 1))
     resting = (peaks < candidate.nlp.scales.states.max(axis=0) * _RESTING).any()
-    return run.iterations > 0 and run.shift <= _FLAT * (not resting)
+    return bool(run.iterations) and run.shift <= _FLAT * (not resting)
 
 
 def _missing_sizes(candidate: Candidate) -> Array:

@@ -29,9 +29,9 @@ _EVEN_POINTS = 33
 class WarmStart(Result):
     """An approximate solution, to pass to `solve` as its `warm_start`.
 
-    `cross_entropy`, `sweep`, `random_start` and `read_warm_start` return one. It is read like a
-    solution: ``start["u"](t)`` is the value of ``u`` at time ``t``, and `table`, `to_csv` and
-    `plot` work in the same way.
+    `cross_entropy`, `sweep`, `random_start`, `warm_start` and `read_warm_start` return one. It is
+    read like a solution: ``start["u"](t)`` is the value of ``u`` at time ``t``, and `table`,
+    `to_csv` and `plot` work in the same way.
 
     Attributes
     ----------
@@ -41,10 +41,10 @@ class WarmStart(Result):
     budgets : dict of str to BudgetUse
         What that simulation spends of each budget.
     source : str
-        What made it: "ce", "sweep", "random" or "file".
+        What made it: "ce", "sweep", "random", "arrays" or "file".
     converged : bool
         Whether the method met its own stopping rule, which does not prove that the result is
-        optimal. It is always true for a random start and for a file.
+        optimal. It is always true for a method that does not iterate.
     iterations : int
         The number of iterations, or 0 for a method that does not iterate.
     seconds : float

@@ -7,8 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...formulations.instance import Instance
 from ...reductions.statement import Statement
 from ...reductions.switches import has_switches
+from ...simulation.result import Result
 from ...simulation.trajectory import Trajectory
 from ...solvers.first_mesh import first_mesh
 from ...solvers.plan import Plan
@@ -19,6 +21,7 @@ from ...support.polynomials import gauss
 from ...transcriptions.mesh import NARROWEST, Mesh
 from ...transcriptions.method import Method
 from ...transcriptions.nlp.dynamics import Dynamics
+from ...transcriptions.nlp.scaled import Point
 from ...transcriptions.scaling.measure import measure_scales
 from ..history import History
 from ..solution import Solution
@@ -131,11 +134,22 @@ def _warm_plan(task: Task, method: Method) -> Plan:
             for variant in (method, method.steadier()):
                 if variant is not None and variant.resembles(source.method):
                     method, mesh = variant, earlier.mesh
-        if method.resembles(source.method) and mesh.key == earlier.mesh.key:
-            program, point = method.transcribe(instance, mesh).program, earlier.point
-            if (len(program.variables), len(program.rows)) == (len(point.x), len(point.rows)):
-                return Plan("restart", statement, method, guess, mesh, trusted=True, point=point)
+    if (point := same_vectors(source, method, instance, mesh)) is not None:
+        return Plan("restart", statement, method, guess, mesh, trusted=True, point=point)
     return near("warm start", statement, method, guess, mesh)
+
+
+def same_vectors(
+    source: Result | None, method: Method, instance: Instance, mesh: Mesh
+) -> Point | None:
+    """The variables and multipliers of `source`, if it has solved an NLP of this very shape."""
+    if not isinstance(source, Solution) or source.layout.slots != instance.model.layout.slots:
+        return None
+    if not method.resembles(source.method) or mesh.key != source.restart.mesh.key:
+        return None
+    program, point = method.transcribe(instance, mesh).program, source.restart.point
+    fits = (len(program.variables), len(program.rows)) == (len(point.x), len(point.rows))
+    return point if fits else None
 
 
 def near(

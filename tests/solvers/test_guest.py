@@ -10,7 +10,7 @@ import casadi as ca
 import pytest
 
 import ocpkit as ok
-from ocpkit.solvers import cyipopt_binding
+from ocpkit.solvers.bindings import cyipopt_binding
 from ocpkit.solvers.solver import Solver, why_no_cyipopt
 
 needs_cyipopt = pytest.mark.skipif(bool(why_no_cyipopt()), reason="no cyipopt")

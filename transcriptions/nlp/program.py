@@ -7,6 +7,7 @@ is the elements' own non-zeros times one sparse matrix, which is worked out once
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -32,6 +33,14 @@ class _Scatter:
         self.pattern: Pattern = rows[order[firsts]], columns[order[firsts]]
         entries = (weights[order], source[order], np.append(firsts, len(keys)))
         self.matrix = csr_array(entries, shape=(len(firsts), sources))
+
+
+def sparse_product(matrix: Any, column: ca.MX) -> ca.MX:
+    """A SciPy matrix times a CasADi column."""
+    matrix = csc_array(matrix)
+    matrix.sum_duplicates()
+    sparsity = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    return ca.densify(ca.mtimes(ca.DM(sparsity, matrix.data), column))
 
 
 class Program:
@@ -80,19 +89,26 @@ class Program:
         ]
         return np.asarray(self._hessian.matrix @ np.concatenate([part.ravel() for part in parts]))
 
-    def symbolic(self, x: ca.MX, parameters: ca.MX) -> ca.MX:
-        """The rows as one CasADi expression."""
-        parts = [x]
-        for term in self.terms:
-            count, width = term.variables.shape
-            local = ca.reshape(x[term.variables.ravel().tolist()], width, count)
+    @property
+    def matrix(self) -> Any:
+        """The rows are this matrix times the variables followed by the terms' outputs."""
+        return hstack(self._blocks)
+
+    def outputs(self, x: ca.MX, parameters: ca.MX, variables: list[Index]) -> list[ca.MX]:
+        """Each term's outputs as a CasADi expression, of the entries of `x` at its `variables`."""
+        parts = []
+        for term, own in zip(self.terms, variables, strict=True):
+            count, width = own.shape
+            local = ca.reshape(x[own.ravel().tolist()], width, count)
             parts.append(
                 ca.vec(term.element.function.map(count)(local, term.element.data.T, parameters))
             )
-        matrix = csc_array(hstack(self._blocks))
-        matrix.sum_duplicates()
-        sparsity = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-        return ca.densify(ca.mtimes(ca.DM(sparsity, matrix.data), ca.vertcat(*parts)))
+        return parts
+
+    def symbolic(self, x: ca.MX, parameters: ca.MX) -> ca.MX:
+        """The rows as one CasADi expression."""
+        outputs = self.outputs(x, parameters, [term.variables for term in self.terms])
+        return sparse_product(self.matrix, ca.vertcat(x, *outputs))
 
     def first_nan(self, x: Array, parameters: Array) -> tuple[str, float] | None:
         """What is not finite at `x`, a value or else a derivative, and at which normalised time."""

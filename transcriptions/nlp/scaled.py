@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import casadi as ca
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ...formulations.instance import Instance
 from ...simulation.trajectory import Trajectory
 from ...support.arrays import Array, Index, nan_to_num, sum_by
+from ...support.cancellation import check_cancelled
 from ..method import Transcript
 from ..scaling.scales import Scales
 from .assembly import Role, Tags
@@ -61,19 +63,13 @@ class ScaledNLP:
         self.variable_sizes, self.row_sizes = scales.of(program.variables), scales.of(program.rows)
         self.row_sizes[0] = objective_size
         self.n, self.m = len(program.variables), len(program.rows) - 1
-        start = self._sample(guess)
-        self.lb, self.ub = (side / self.variable_sizes for side in self._limits(program.variables))
-        self.cl, self.cu = ((side / self.row_sizes)[1:] for side in self._limits(program.rows))
-        self.cu[(program.rows.role[1:] == Role.BUDGET) & (self.cu == 0) & (self.cl < 0)] = (
-            _LEAST_BUDGET
-        )
-        self._protect_positive_states(guess)
-        self.x0 = np.clip(start / self.variable_sizes, self.lb, self.ub)
+        self._set_limits(guess)
+        self.x0 = self.sampled(guess)
         #: How often each of the rows, their Jacobian and the Hessian were evaluated.
         self.evaluations = {"functions": 0, "jacobians": 0, "hessians": 0}
         self._last: dict[str, tuple[bytes, Array]] = {}
 
-    def on(self, instance: Instance, transcript: Transcript) -> ScaledNLP:
+    def on(self, instance: Instance, transcript: Transcript) -> Self:
         """The same bounds and scaling, for a transcript with the same variables and rows."""
         other = copy.copy(self)
         for cached in ("_split", "_jacobian_factors", "_hessian_factors"):
@@ -81,6 +77,18 @@ class ScaledNLP:
         other.instance, other.transcript, other.program = instance, transcript, transcript.program
         other._last, other.evaluations = {}, dict(self.evaluations)
         return other
+
+    def sampled(self, path: Trajectory) -> Array:
+        """The scaled variables of a path, within their bounds."""
+        return np.clip(self._sample(path) / self.variable_sizes, self.lb, self.ub)
+
+    def evaluated_since(self, before: dict[str, int]) -> dict[str, int]:
+        """What has been evaluated since `before`, which is a copy of `evaluations`."""
+        return {kind: count - before[kind] for kind, count in self.evaluations.items()}
+
+    def forget_last_point(self) -> None:
+        """Make the next evaluations count, though they be at the same point as the last."""
+        self._last = {}
 
     def objective(self, x: Array) -> float:
         return float(self._values(x)[0])
@@ -118,13 +126,11 @@ class ScaledNLP:
         rows, columns = self.program.jacobian_pattern
         return sum_by(columns, self._derivatives(x) * np.append(1.0, multipliers)[rows], self.n)
 
-    def symbolic(self) -> dict[str, ca.MX]:
-        """The NLP as the dictionary that `casadi.nlpsol` takes."""
+    def symbolic(self, parameters: ca.MX | None = None) -> dict[str, ca.MX]:
+        """The NLP as the dictionary that `casadi.nlpsol` takes, by default at its parameters."""
         x = ca.MX.sym("x", self.n)
-        rows = (
-            self.program.symbolic(x * self.variable_sizes, ca.DM(self.instance.parameters))
-            / self.row_sizes
-        )
+        values = ca.DM(self.instance.parameters) if parameters is None else parameters
+        rows = self.program.symbolic(x * self.variable_sizes, values) / self.row_sizes
         return {"x": x, "f": rows[0], "g": rows[1:]}
 
     def unscale(self, x: Array, multipliers: Array, bounds: Array) -> Point:
@@ -171,8 +177,19 @@ class ScaledNLP:
 
     def _is_new(self, kind: str, x: Array) -> bool:
         new = kind not in self._last or self._last[kind][0] != np.asarray(x).tobytes()
-        self.evaluations[kind] += new
+        if new:
+            check_cancelled()
+            self.evaluations[kind] += 1
         return new
+
+    def _set_limits(self, guess: Trajectory) -> None:
+        program = self.program
+        self.lb, self.ub = (side / self.variable_sizes for side in self._limits(program.variables))
+        self.cl, self.cu = ((side / self.row_sizes)[1:] for side in self._limits(program.rows))
+        self.cu[(program.rows.role[1:] == Role.BUDGET) & (self.cu == 0) & (self.cl < 0)] = (
+            _LEAST_BUDGET
+        )
+        self._protect_positive_states(guess)
 
     def _limits(self, tags: Tags) -> tuple[Array, Array]:
         return self.instance.lower[tags.limits].max(axis=0), self.instance.upper[tags.limits].min(

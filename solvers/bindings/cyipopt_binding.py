@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..support.errors import ProblemError
-from ..transcriptions.nlp.scaled import ScaledNLP
-from .run import Guard, Iterate, Run, stdout_diverted
+from ...support.errors import ProblemError
+from ...transcriptions.nlp.scaled import ScaledNLP
+from ..run import Guard, PrimalDual, Run, stdout_diverted
 
 _STATUS = {
     0: "Solve_Succeeded", 1: "Solved_To_Acceptable_Level", 2: "Infeasible_Problem_Detected",
@@ -32,7 +32,7 @@ _INTEGER = re.compile(
 )
 
 
-def run(nlp: ScaledNLP, start: Iterate, options: Mapping[str, Any], guard: Guard) -> Run:
+def run(nlp: ScaledNLP, start: PrimalDual, options: Mapping[str, Any], guard: Guard) -> Run:
     import cyipopt
 
     history: list[tuple[float, float, float]] = []
@@ -65,10 +65,9 @@ def run(nlp: ScaledNLP, start: Iterate, options: Mapping[str, Any], guard: Guard
         x, info = problem.solve(start.x, lagrange=start.rows, zl=below, zu=above)
     finally:
         problem.close()
-    iterate = Iterate(x, info["mult_g"], info["mult_x_U"] - info["mult_x_L"])
-    return Run(
-        iterate, _STATUS.get(info["status"], "Internal_Error"), last.iteration, history, last.shift
-    )
+    iterate = PrimalDual(x, info["mult_g"], info["mult_x_U"] - info["mult_x_L"])
+    status = _STATUS.get(info["status"], "Internal_Error")
+    return Run(iterate, status, last.iteration, history, last.shift)
 
 
 def try_options(options: Mapping[str, Any]) -> None:

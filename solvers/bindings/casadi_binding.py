@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, nullcontext
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ..support.arrays import Array, Index
-from ..support.errors import ProblemError
-from ..support.quiet import hushed
-from ..transcriptions.nlp.scaled import ScaledNLP
-from .run import Guard, Iterate, Run, stdout_diverted
+from ...support.arrays import Array, Index
+from ...support.errors import ProblemError
+from ...support.quiet import hushed
+from ...transcriptions.nlp.scaled import ScaledNLP
+from ..run import STOPPED, SUCCEEDED, Guard, Latest, PrimalDual, Run, stdout_diverted
+from ..stationarity import completed
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
 #: CasADi looks for NaNs itself, and IPOPT's own check crashes on the failure that CasADi reports.
 _NO_SECOND_CHECK = {"check_derivatives_for_naninf": "no"}
-#: CasADi's names for the functions that the other solvers call.
+#: CasADi's names for the functions that its solvers call, by what they evaluate.
 _COUNTERS = {
-    "functions": ("fg", "g"),
-    "jacobians": ("jac_fg", "jac_g", "gf_jg"),
-    "hessians": ("hess_l",),
+    "functions": ("nlp_fg", "nlp_g"),
+    "jacobians": ("nlp_jac_fg", "nlp_jac_g", "nlp_gf_jg"),
+    "hessians": ("nlp_hess_l",),
+    "hessian_products": ("fwd1_nlp_grad_l",),
 }
 
 
-class _Callback(ca.Callback):  # type: ignore[misc]
+class Callback(ca.Callback):  # type: ignore[misc]
     """A CasADi function that calls Python on views of CasADi's own buffers."""
 
     def __init__(
@@ -73,7 +76,7 @@ def _sparsity(rows: Index, columns: Index, shape: tuple[int, int]) -> tuple[ca.S
     return ca.Sparsity(*shape, starts.tolist(), rows[order].tolist()), order
 
 
-def _oracle(nlp: ScaledNLP, guard: Guard) -> dict[str, _Callback]:
+def _oracle(nlp: ScaledNLP, guard: Guard) -> dict[str, Callback]:
     """The same callbacks that cyipopt gets, in the shapes that CasADi's IPOPT binding expects."""
     n, m, dense = nlp.n, nlp.m, ca.Sparsity.dense
     jacobian_pattern, order = _sparsity(*nlp.jacobianstructure(), (m, n))
@@ -82,14 +85,14 @@ def _oracle(nlp: ScaledNLP, guard: Guard) -> dict[str, _Callback]:
     gradient, jacobian = guard.wrap(nlp.gradient, n), guard.wrap(nlp.jacobian, len(order))
     hessian = guard.wrap(nlp.hessian, hessian_pattern.nnz())
     return {
-        "rows": _Callback("rows", [n], [dense(1), dense(m)], lambda x: (f(x), g(x))),
-        "grad_f": _Callback(
+        "rows": Callback("rows", [n], [dense(1), dense(m)], lambda x: (f(x), g(x))),
+        "grad_f": Callback(
             "grad_f", [n, 0], [dense(1), dense(n)], lambda x, _: (f(x), gradient(x))
         ),
-        "jac_g": _Callback(
+        "jac_g": Callback(
             "jac_g", [n, 0], [dense(m), jacobian_pattern], lambda x, _: (g(x), jacobian(x)[order])
         ),
-        "hess_lag": _Callback(
+        "hess_lag": Callback(
             "hess_lag", [n, 0, 1, m], [hessian_pattern], lambda x, _, s, w: (hessian(x, w, s[0]),)
         ),
     }
@@ -124,61 +127,109 @@ def try_options(options: Mapping[str, Any]) -> None:
         build("ipopt", {"x": x, "f": x**2}, options, options)(x0=1)
 
 
-def run(
-    nlp: ScaledNLP,
-    start: Iterate,
-    options: Mapping[str, Any],
-    guard: Guard,
-    solver: str,
-    named: Mapping[str, Any],
-) -> Run:
-    calls = [0]
+def _watcher(nlp: ScaledNLP, guard: Guard, seen: Latest) -> Callback:
+    """The callback of each iteration. It keeps their count and the last variables in `seen`."""
 
-    def each_iteration(_x: Array, f: Array, g: Array, *_: Array) -> tuple[float]:
-        calls[0] += 1
+    def each_iteration(x: Array, f: Array, g: Array, *_: Array) -> tuple[float]:
+        seen.step(x)
         guard.record(float(f[0]), float(np.abs(g - np.clip(g, nlp.cl, nlp.cu)).max(initial=0)))
         return (float(guard.stopping),)
 
-    watcher = _Callback(
+    return Callback(
         "watcher", [nlp.n, 1, nlp.m, nlp.n, nlp.m, 0], [ca.Sparsity.dense(1)], each_iteration
     )
-    if solver == "ipopt":
-        oracle, x = _oracle(nlp, guard), ca.MX.sym("x", nlp.n)
-        problem = dict(zip("xfg", (x, *oracle["rows"](x)), strict=True))
-        hooks = {name: callback for name, callback in oracle.items() if name != "rows"}
-        function = build(
-            solver,
-            problem,
-            options,
-            named,
-            iteration_callback=watcher,
-            no_nlp_grad=True,
-            calc_lam_p=False,
-            **hooks,
-        )
-    else:
-        function = build(solver, nlp.symbolic(), options, named, iteration_callback=watcher)
+
+
+def _arguments(nlp: ScaledNLP, start: PrimalDual) -> dict[str, Array]:
     limits = {"lbx": nlp.lb, "ubx": nlp.ub, "lbg": nlp.cl, "ubg": nlp.cu}
+    return {"x0": start.x, "lam_g0": start.rows, "lam_x0": start.bounds, **limits}
+
+
+def vectors(result: Mapping[str, ca.DM]) -> list[Array]:
+    """The variables and the two multipliers in a solver's result."""
+    return [result[key].full().ravel() for key in ("x", "lam_g", "lam_x")]
+
+
+def evaluations(stats: Mapping[str, Any]) -> dict[str, int]:
+    """The counts of those functions that the solver has."""
+    return {
+        kind: sum(calls)
+        for kind, names in _COUNTERS.items()
+        if (calls := [stats[key] for name in names if (key := f"n_call_{name}") in stats])
+    }
+
+
+@contextmanager
+def silenced(named: Mapping[str, Any]) -> Iterator[None]:
+    """No option makes some of the solvers quiet. One of the user's may ask them to speak."""
     with ExitStack() as stack:
-        if solver != "ipopt" and not named:  # no option makes some of the other solvers quiet
+        if not _asks_for_output(named):
             stack.enter_context(stdout_diverted())
             stack.enter_context(hushed())
-        try:
-            result = function(x0=start.x, lam_g0=start.rows, lam_x0=start.bounds, **limits)
-        except RuntimeError:  # SLEQP reports a failure of its own in this way
-            return Run(start, "Internal_Error", calls[0])
-    iterate, stats = (
-        Iterate(*(result[key].full().ravel() for key in ("x", "lam_g", "lam_x"))),
-        function.stats(),
+        yield
+
+
+def _asks_for_output(options: Mapping[str, Any]) -> bool:
+    return any(
+        _asks_for_output(value)
+        if isinstance(value, Mapping)
+        else bool(value) and key.startswith(("print", "log", "verbose"))
+        for key, value in options.items()
     )
-    if solver != "ipopt":
-        for kind, names in _COUNTERS.items():
-            nlp.evaluations[kind] += sum(stats.get(f"n_call_nlp_{name}", 0) for name in names)
-        status = (
-            "Solve_Succeeded" if stats["success"] else str(stats.get("return_status", "failed"))
-        )
-        return Run(iterate, status, max(int(stats.get("iter_count", calls[0])), 0))
+
+
+def run_ipopt(
+    named: Mapping[str, Any],
+    nlp: ScaledNLP,
+    start: PrimalDual,
+    options: Mapping[str, Any],
+    guard: Guard,
+) -> Run:
+    oracle, x, seen = _oracle(nlp, guard), ca.MX.sym("x", nlp.n), Latest(start.x)
+    problem = dict(zip("xfg", (x, *oracle["rows"](x)), strict=True))
+    hooks = {name: callback for name, callback in oracle.items() if name != "rows"}
+    hooks["iteration_callback"] = _watcher(nlp, guard, seen)
+    function = build("ipopt", problem, options, named, no_nlp_grad=True, calc_lam_p=False, **hooks)
+    try:
+        result = function(**_arguments(nlp, start))
+    except RuntimeError:
+        return Run(start, "Internal_Error", seen.iterations, answered=False)
+    stats = function.stats()
     steps = stats.get("iterations", {})
     history = list(zip(*(steps.get(key, []) for key in ("obj", "inf_pr", "inf_du")), strict=False))
     count, shift = (stats["iter_count"], steps["regularization_size"][-1]) if history else (0, 0.0)
-    return Run(iterate, stats["return_status"], count, history, shift)
+    return Run(PrimalDual(*vectors(result)), stats["return_status"], count, history, shift)
+
+
+def run_other(
+    solver: str,
+    named: Mapping[str, Any],
+    nlp: ScaledNLP,
+    start: PrimalDual,
+    options: Mapping[str, Any],
+    guard: Guard,
+) -> Run:
+    """These solvers differentiate the NLP's expression themselves."""
+    began, seen = time.process_time(), Latest(start.x)
+    watcher = _watcher(nlp, guard, seen)
+    function = build(solver, nlp.symbolic(), options, named, iteration_callback=watcher)
+    setup = time.process_time() - began
+    try:
+        with silenced(named):
+            result = function(**_arguments(nlp, start))
+    except RuntimeError:  # SLEQP ends in this way when it fails, and when it is told to stop
+        status = STOPPED if guard.stopping else "Internal_Error"
+        point = completed(nlp, seen.x)
+        return Run(
+            point, status, seen.iterations, answered=bool(seen.iterations), setup_seconds=setup
+        )
+    stats = function.stats()
+    status = STOPPED if guard.stopping else str(stats.get("return_status", "Failed"))
+    count = stats.get("iter_count", -1)
+    return Run(
+        PrimalDual(*vectors(result)),
+        SUCCEEDED if stats["success"] else status,
+        int(count) if count >= 0 else seen.iterations or None,
+        evaluations=evaluations(stats),
+        setup_seconds=setup,
+    )
