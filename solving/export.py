@@ -24,7 +24,7 @@ from ..solvers.run import SUCCEEDED, PrimalDual, Run
 from ..solvers.runner import Runner, build, objective_size, usual_options
 from ..solvers.solver import HARMLESS, Solver
 from ..solvers.stationarity import completed
-from ..support.arrays import Array, finite_array
+from ..support.arrays import finite_array
 from ..support.errors import ProblemError
 from ..support.turns import one_at_a_time
 from ..transcriptions.method import Method
@@ -114,8 +114,8 @@ class NLP(PlainNLP):
             x = self.sampled(path)
             if not multipliers:
                 return Iterate(x)
-            searched, size = self._as_searched(x)
-            found = handover.with_multipliers(searched, path) or completed(searched, x)
+            searched, size = self._as_searched()
+            found = handover.with_multipliers(searched, x, path) or completed(searched, x)
             return Iterate(x, size * found.rows, size * found.bounds)
 
     def at(self, parameters: Mapping[str, Any]) -> NLP:
@@ -172,7 +172,7 @@ class NLP(PlainNLP):
         Parameters
         ----------
         start : Iterate or Run, optional
-            The start. By default it is `x0`, which counts as a rough guess.
+            The start, by default `x0`. One without multipliers counts as a rough guess.
 
         Returns
         -------
@@ -181,13 +181,11 @@ class NLP(PlainNLP):
         """
         given = iterate_of(self, self.x0 if start is None else start, "The start")
         with one_at_a_time(), np.errstate(all="ignore"):
-            (searched, size), suited = self._as_searched(given.x), dict[str, Any]()
+            (searched, size), suited = self._as_searched(), dict[str, Any]()
             if given.y is not None or given.z is not None:
                 found = completed(self, given.x, given.y, given.z)
                 scaled = PrimalDual(found.x, found.rows / size, found.bounds / size)
                 suited = handover.options_for(searched, scaled)
-            elif start is not None:
-                suited = handover.primal_options(searched)
             options = Solver().settings({**usual_options(self._method, self), **suited})
         scaled_options = {name: size * default for name, default in _UNSCALED.items()}
         own = {name: value for name, value in options.items() if name not in HARMLESS}
@@ -262,13 +260,11 @@ class NLP(PlainNLP):
             "timings": {"build": run.setup_seconds, "solve": run.seconds, "check": check},
         }
 
-    def _as_searched(self, x: Array) -> tuple[ScaledNLP, float]:
-        """A copy from `x`, and the size by which it divides the objective as a search does."""
-        other, size = (
-            self.on(self.instance, self.transcript),
-            objective_size(self.scales, self.transcript.mesh),
-        )
-        other.row_sizes, other.x0 = np.append(size, self.row_sizes[1:]), x
+    def _as_searched(self) -> tuple[ScaledNLP, float]:
+        """A copy whose objective is divided as a search would divide it, and the divisor."""
+        other = self.on(self.instance, self.transcript)
+        size = objective_size(self.scales, self.transcript.mesh)
+        other.row_sizes = np.append(size, self.row_sizes[1:])
         return other, size
 
     def __repr__(self) -> str:

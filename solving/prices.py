@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..solvers.adjoints import MOST_ADJOINTS, Condensed
 from ..solvers.candidate import Candidate
-from ..solvers.handover import MOST_ADJOINTS, Condensed
 from ..solvers.run import PrimalDual
 from ..transcriptions.nlp.assembly import Role
 

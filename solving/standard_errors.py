@@ -18,8 +18,8 @@ from ..formulations.instance import Instance
 from ..formulations.model import Model
 from ..simulation.budgets import plain
 from ..simulation.trajectory import misfits
+from ..solvers.adjoints import MOST_ADJOINTS, Condensed
 from ..solvers.candidate import Candidate
-from ..solvers.handover import MOST_ADJOINTS, Condensed
 from ..support.arrays import Array, Mask
 from ..support.symbolic import evaluate, stack
 from ..transcriptions.nlp.assembly import Role
