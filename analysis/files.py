@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,9 +14,11 @@ from ..readers import numerals, other_formats
 from ..readers.columns import MAX_BYTES, Column, refuse_gaps
 from ..readers.headings import Headings
 from ..readers.text_tables import is_comment, read_text_table
-from ..support.arrays import Array
+from ..support.arrays import Array, Mask
 from ..support.errors import InputError, unknown
 from ..support.files import PathLike, decode, read_bytes
+
+T = TypeVar("T")
 
 _WEIGHT, _LABEL = "<weight>", "<label>"
 #: A row with such a label is a spreadsheet's sum, and no scenario.
@@ -59,19 +64,28 @@ class _Parameters(Headings):
 
 def read_scenarios(path: PathLike, layout: Layout) -> tuple[dict[str, Array], Array | None]:
     """The values of each entry of a parameter that the file has, and its weights if it has any."""
+    headings = _Parameters(layout)
+    found = read_table(path, headings, partial(_matched, headings, layout))
+    return found, found.pop(_WEIGHT, None)
+
+
+def read_table(path: PathLike, headings: Headings, read: Callable[[list[Column], Mask], T]) -> T:
+    """What `read` makes of a file's columns, given which of the rows are no sums."""
     data = read_bytes(path, MAX_BYTES)
     try:
         other_formats.refuse_other_binary(data)
         if "\x00" in (text := decode(data)) or text.lstrip().startswith(("{", "[")):
             raise InputError("it is not a table in text, such as CSV")
         other_formats.refuse_other_text(text)
-        headings = _Parameters(layout)
-        found = _matched(
-            read_text_table(_widened(text, headings), headings, None), headings, layout
-        )
+        columns = read_text_table(_widened(text, headings), headings, None)
+        for column in (c for c in columns if len(c.texts()) != len(columns[0].texts())):
+            raise InputError(
+                f"'{column.name}' and '{columns[0].name}' have different numbers of values"
+            )
+        sums = [[bool(_TOTAL.fullmatch(cell)) for cell in c.texts()] for c in columns]
+        return read(columns, ~np.any(sums, axis=0))
     except InputError as error:
         raise InputError(f"Cannot read {path}: {str(error).rstrip('.')}.") from None
-    return found, found.pop(_WEIGHT, None)
 
 
 def _widened(text: str, headings: Headings) -> str:
@@ -99,14 +113,11 @@ def _widened(text: str, headings: Headings) -> str:
     return "\n".join(lines)
 
 
-def _matched(columns: list[Column], headings: Headings, layout: Layout) -> dict[str, Array]:
+def _matched(
+    headings: Headings, layout: Layout, columns: list[Column], kept: Mask
+) -> dict[str, Array]:
     parameters = [name for name, slot in layout.slots.items() if slot.kind == "parameter"]
     found: dict[str, Array] = {}
-    for column in (c for c in columns if len(c.texts()) != len(columns[0].texts())):
-        raise InputError(
-            f"'{column.name}' and '{columns[0].name}' have different numbers of values"
-        )
-    kept = ~np.any([[bool(_TOTAL.fullmatch(cell)) for cell in c.texts()] for c in columns], axis=0)
     for column, entries in zip(
         columns, headings.match_names([c.name for c in columns]), strict=True
     ):

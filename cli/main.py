@@ -23,7 +23,16 @@ class _Parser(argparse.ArgumentParser):
         raise ProblemError(f"{message}. See '{self.prog} --help'.")
 
 
-def _problem_options(parser: argparse.ArgumentParser) -> None:
+def _sizes(text: str) -> list[int]:
+    try:
+        return [int(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected whole numbers such as 25,50, not {text!r}"
+        ) from None
+
+
+def _problem_options(parser: argparse.ArgumentParser, sizes: bool = False) -> None:
     parser.add_argument(
         "problem",
         metavar="NAME|model.py",
@@ -43,7 +52,11 @@ def _problem_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--learn-at", metavar="TIME", help="when the scenario becomes known")
     parser.add_argument("--method", default="lgr", metavar="lgr|shooting")
-    parser.add_argument("--intervals", type=int, metavar="N", help="fix the mesh")
+    if sizes:
+        explained = "50 by default; for 'suite' a list, by default 25,50,100"
+        parser.add_argument("--intervals", type=_sizes, dest="sizes", metavar="N", help=explained)
+    else:
+        parser.add_argument("--intervals", type=int, metavar="N", help="fix the mesh")
     parser.add_argument("--degree", type=int, metavar="D", help="of LGR's polynomials")
     parser.add_argument("--scheme", choices=("radau", "gromov"), help="of LGR")
     parser.add_argument("--steps", type=int, metavar="M", help="of RK4 in a shooting interval")
@@ -104,10 +117,11 @@ def _parser() -> argparse.ArgumentParser:
     study.add_argument("--retry-failed", action="store_true", help="run the failed rows again")
 
     export = commands.add_parser(
-        "export", help="write the NLP as an AMPL .nl file (50 intervals by default)"
+        "export",
+        help="write an NLP as an AMPL .nl file; or with the name 'suite', a folder of them",
     )
-    _problem_options(export)
-    export.add_argument("out", metavar="OUT.nl")
+    _problem_options(export, sizes=True)
+    export.add_argument("out", metavar="OUT.nl|DIR")
 
     reproduce = commands.add_parser("reproduce", help="solve the catalogue and write a report")
     reproduce.add_argument("--out", metavar="DIR", default="results")

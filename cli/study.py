@@ -16,4 +16,4 @@ def run(options: Namespace) -> bool:
         retry_failed=options.retry_failed,
     )
     print(f"{result}\nReport: {result.folder / 'index.html'}")
-    return all(row["verified"] for row in result.rows)
+    return all(row["solved"] for row in result.rows)

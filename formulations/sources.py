@@ -68,7 +68,7 @@ def open_problem(
     if not path.is_file():
         raise InputError(f"Cannot read {source}: no such file.")
     found = _pick(
-        source, _running(path, lambda: runpy.run_path(source, run_name="ocpkit_model")), bool(data)
+        source, running(path, lambda: runpy.run_path(source, run_name="ocpkit_model")), bool(data)
     )
     keywords: list[str] = []
     if not _is_problem(found):
@@ -78,7 +78,7 @@ def open_problem(
             flag = isinstance(inspect.signature(build).parameters[key].default, bool)
             if flag and value not in (True, False):
                 raise ProblemError(f"'{key}' of {source} must be true or false, not {value!r}.")
-        found = _running(path, lambda: build(**arguments))
+        found = running(path, lambda: build(**arguments))
         if not _is_problem(found):
             raise ProblemError(
                 f"{build.__name__}() in {source} must return a problem, not {found!r}."
@@ -118,7 +118,7 @@ def _as_problem(value: Any, path: Path, data: str | None) -> Problem:
     from .pyomo_dae.data_files import instance_of
     from .pyomo_dae.reader import from_pyomo
 
-    model = value if _is_built(value) else _running(path, lambda: instance_of(value, data))
+    model = value if _is_built(value) else running(path, lambda: instance_of(value, data))
     if model.name == "unknown":
         model.name = path.stem
     return from_pyomo(model)
@@ -146,7 +146,7 @@ def _pick(source: str, names: dict[str, Any], abstract: bool) -> Any:
     )
 
 
-def _running(path: Path, action: Callable[[], T]) -> T:
+def running(path: Path, action: Callable[[], T]) -> T:
     """Run the user's code, with its folder importable, and report a failure by file and line."""
     folder, before = path.resolve().parent, set(sys.modules)
     sys.path.insert(0, str(folder))

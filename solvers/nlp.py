@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -84,8 +85,10 @@ class PlainNLP(ScaledNLP):
         rows = np.zeros(self.m) if given.y is None else given.y
         first = PrimalDual(given.x, rows, np.zeros(self.n) if given.z is None else given.z)
         with one_at_a_time(), cancellable(None), Deadline(limit).catching_interrupts() as deadline:
+            setup = self._differentiated(first.x)
             self.forget_last_point()
             run = chosen.run(self, first, chosen.settings(warm), lambda: deadline.reason)
+            run = replace(run, setup_seconds=setup + run.setup_seconds)
             if deadline.reason == INTERRUPTED:
                 raise KeyboardInterrupt
             if run.status == STOPPED and deadline.reason:
@@ -98,6 +101,13 @@ class PlainNLP(ScaledNLP):
             return replace(
                 run, iterate=point, objective=objective, kkt_error=kkt_error(self, point)
             )
+
+    @np.errstate(all="ignore")
+    def _differentiated(self, x: Array) -> float:
+        """Build the derivatives, which is no part of any solver's time, and give the seconds."""
+        began = time.perf_counter()
+        self.constraints(x), self.jacobian(x), self.hessian(x, np.zeros(self.m), 1.0)
+        return time.perf_counter() - began
 
     def to_cyipopt(self) -> Any:
         """Wrap the NLP for cyipopt.

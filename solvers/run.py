@@ -65,7 +65,7 @@ class Run:
     seconds, cpu_seconds : float
         The run's time on the clock and on the processors, with that of an executable.
     setup_seconds : float
-        The time to write the NLP in the solver's own form, which is not in those two.
+        The time to differentiate the NLP and write it for the solver, which is not in those two.
     history : list of tuple
         For IPOPT, the objective and the primal and dual infeasibility of each iterate.
     solver, binding, linear_solver : str

@@ -187,14 +187,18 @@ class Solver:
     ) -> Run:
         """One run, with its costs. One that has had `enough` ends as if out of iterations."""
         counting = self.is_ipopt and isinstance(nlp, ScaledNLP)  # the others' bindings count
-        before, began, cpu = dict(nlp.evaluations) if counting else {}, time.perf_counter(), _cpu()
+        before, began, cpu = (
+            dict(nlp.evaluations) if counting else {},
+            time.perf_counter(),
+            cpu_clock(),
+        )
         with nullcontext() if self._plain else one_blas_thread(), np.errstate(all="ignore"):
             run = self._on_best_linear_solver(nlp, start, settings, partial(Guard, stop, enough))
         return replace(
             run,
             evaluations=nlp.evaluated_since(before) if counting else run.evaluations,
             seconds=max(time.perf_counter() - began - run.setup_seconds, 0.0),
-            cpu_seconds=run.cpu_seconds or max(_cpu() - cpu - run.setup_seconds, 0.0),
+            cpu_seconds=run.cpu_seconds or max(cpu_clock() - cpu - run.setup_seconds, 0.0),
             solver=self.name,
             binding=self.binding,
             options=dict(settings),
@@ -300,7 +304,7 @@ def _merged(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     return both
 
 
-def _cpu() -> float:
+def cpu_clock() -> float:
     """The processor time of this process, and of the executables that it has waited for."""
     times = os.times()
     return time.process_time() + times.children_user + times.children_system

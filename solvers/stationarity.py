@@ -28,7 +28,7 @@ def kkt_error(nlp: ScaledNLP, point: PrimalDual) -> float:
     objective's scale if that is below 1. So no change of the objective's unit can hide an error.
     """
     x, values = point.x, nlp.constraints(point.x)
-    errors = [np.abs(nlp.lagrangian_gradient(x, point.rows) + point.bounds)]
+    errors = [np.abs(nlp.lagrangian_gradient(x, point.rows) + point.bounds)[nlp.lb < nlp.ub]]
     violations = []
     for value, multipliers, lower, upper in (
         (x, point.bounds, nlp.lb, nlp.ub),

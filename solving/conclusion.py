@@ -17,6 +17,7 @@ from ..simulation.trajectory import SAMPLES
 from ..solvers.candidate import Candidate
 from ..solvers.deadline import INTERRUPTED, Deadline
 from ..solvers.runner import Runner
+from ..solvers.stationarity import kkt_error
 from ..support.arrays import spread
 from ..support.errors import OcpkitWarning
 from ..transcriptions.accuracy.pontryagin import conditions
@@ -98,6 +99,7 @@ def conclude(
         gradient=lambda: gradient()[: len(written.parameters)],
         standard_errors=errors,
         uncontrolled=partial(uncontrolled, written, rollout.path),
+        kkt_error=kkt_error(nlp, candidate.run.iterate),
         **effort_of(runner),
     )
 

@@ -61,6 +61,8 @@ class NLP(PlainNLP):
         The lower and upper limits of the scaled constraints.
     variable_sizes : numpy.ndarray
         The scale of each variable: `x * variable_sizes` is in your units.
+    method : LGR or MultipleShooting
+        The transcription, with its number of intervals.
     variable_names, constraint_names : list of str
         A name for each entry. For example, "u@7" is the eighth value of `u` in time.
     """
@@ -72,7 +74,7 @@ class NLP(PlainNLP):
         scales = statement.scales(guess, mesh, rough=task.warm_start is None)
         super().__init__(statement.instance, transcript, scales, guess, objective_size=1.0)
         self._task, self._statement, self._guess = task, statement, guess
-        self._method = replace(task.method, intervals=len(mesh))
+        self.method = replace(task.method, intervals=len(mesh))
 
     def start(self, result: Result, *, multipliers: bool = False) -> Iterate:
         """Put any result on this NLP's mesh, in its scaling.
@@ -102,7 +104,7 @@ class NLP(PlainNLP):
                 f"warm_start, not from {type(result).__name__}."
             )
         with one_at_a_time(), np.errstate(all="ignore"):
-            point = same_vectors(result, self._method, self.instance, self.transcript.mesh)
+            point = same_vectors(result, self.method, self.instance, self.transcript.mesh)
             if point is not None:
                 x, *own = self.scale(point)
                 return Iterate(x, *(own if multipliers else ()))
@@ -148,7 +150,7 @@ class NLP(PlainNLP):
                 mesh = replace(
                     mesh, points=np.interp(mesh.points, self.instance.grid, instance.grid)
                 )
-                other = self.on(instance, self._method.transcribe(instance, mesh))
+                other = self.on(instance, self.method.transcribe(instance, mesh))
                 pairs = (
                     (other.program.variables, program.variables),
                     (other.program.rows, program.rows),
@@ -186,7 +188,7 @@ class NLP(PlainNLP):
                 found = completed(self, given.x, given.y, given.z)
                 scaled = PrimalDual(found.x, found.rows / size, found.bounds / size)
                 suited = handover.options_for(searched, scaled)
-            options = Solver().settings({**usual_options(self._method, self), **suited})
+            options = Solver().settings({**usual_options(self.method, self), **suited})
         scaled_options = {name: size * default for name, default in _UNSCALED.items()}
         own = {name: value for name, value in options.items() if name not in HARMLESS}
         return {**own, "obj_scaling_factor": 1 / size, **scaled_options}
@@ -230,7 +232,7 @@ class NLP(PlainNLP):
         with one_at_a_time(), np.errstate(all="ignore"):
             runner, unscaled = Runner(Solver(), Deadline()), vector * self.variable_sizes
             path = self.transcript.read(self.instance, unscaled, np.zeros(self.m + 1)).path
-            plan = Plan("from the given vector", self._statement, self._method, path, trusted=True)
+            plan = Plan("from the given vector", self._statement, self.method, path, trusted=True)
             plan = replace(plan, guess=replace(path, costates=None), mesh=self.transcript.mesh)
             if isinstance(x, Run) and x.converged:
                 plan = replace(plan, point=self.unscale(x.x, x.y, x.z))
@@ -249,7 +251,7 @@ class NLP(PlainNLP):
         """The fields of a `Solution` that say what a run took, and the seconds of its `check`."""
         sign, intervals = self.instance.model.sign, len(self.transcript.mesh)
         outcome = run.status, run.iterations, sign * run.objective, run.seconds
-        same = ("solver", "binding", "options", "iterations", "evaluations")
+        same = ("solver", "binding", "options", "iterations", "evaluations", "kkt_error")
         return {
             **{name: getattr(run, name) for name in same},
             "attempts": Attempts(
@@ -269,6 +271,15 @@ class NLP(PlainNLP):
 
     def __repr__(self) -> str:
         return f"<NLP of {self.instance.model.name!r}: {self.n} variables, {self.m} constraints>"
+
+
+@np.errstate(all="ignore")
+def unchecked(nlp: NLP, answer: Run | Iterate) -> Result:
+    """An answer with its multipliers, as a result that can only be a start."""
+    point = nlp.unscale(answer.x, answer.y, answer.z)
+    rollout = nlp.transcript.read(nlp.instance, point.x, point.rows)
+    written, rollout = nlp._statement.rolled_back(rollout)
+    return Result(**Result.fields(written.instance, rollout))
 
 
 def _first_guess(task: Task) -> tuple[Statement, Trajectory]:

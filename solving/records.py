@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -54,6 +55,8 @@ class SolutionData(Result):
     standard_errors: dict[str, Any]
     #: Simulates the uncontrolled run. A solution read from a file has no equations to do that with.
     uncontrolled: Callable[[], Result | None] = field(default=lambda: None)
+    #: It is NaN if no NLP was solved, or if the result was saved before this was recorded.
+    kkt_error: float = field(default=math.nan, kw_only=True)
     #: The other verified optima that a search from many starts has found, the best first.
     others: list[Any] = field(default_factory=list, kw_only=True)
 

@@ -68,6 +68,8 @@ class Solution(SolutionData):
     evaluations : dict of str to int
         The solver's evaluations of "functions", "jacobians", "hessians" and "hessian_products",
         summed over `attempts`. A count that is not known is left out.
+    kkt_error : float
+        The KKT error on the last NLP, as for a `Run`.
     history : numpy.ndarray
         A row for each iterate of `attempts`: the objective, and the primal and dual infeasibility.
     seconds : float

@@ -100,6 +100,7 @@ def checked_from_data(data: Any, path: PathLike, kind: type[S]) -> S:
 
 def from_data(data: dict[str, Any], kind: type[S]) -> S:
     values, data = {}, {**data, **_SINCE_VERSION_2} if data.get("version") == 1 else data
+    data = {**data, "kkt_error": math.nan} if data.get("version") in (1, 2) else data
     for name, read in _READERS.items():
         try:
             values[name] = read(data[name])
@@ -344,7 +345,7 @@ def _restart(data: dict[str, Any]) -> Restart:
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("objective", "start_time", "final_time", "seconds"), float),
+    **dict.fromkeys(("objective", "start_time", "final_time", "seconds", "kkt_error"), float),
     **dict.fromkeys(("verified", "maximize"), _exactly(bool)),
     **dict.fromkeys(("status", "message", "solver", "binding"), _exactly(str)),
     **dict.fromkeys(("warnings", "conflicts"), _listed(_exactly(str))),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -17,7 +18,20 @@ from ..support.errors import OcpkitError
 #: A solve stops itself at its time limit, so a task that still runs `_GRACE` seconds after 105% of
 #: that limit has hung, and is killed. A new process has `_STARTING` seconds to get ready.
 _GRACE, _STARTING = 2.0, 300.0
+#: The key of a record that a worker gives before it checks the run. The check may take as long as
+#: the time limit, or this many seconds if that is more.
+PROVISIONAL, _TO_CHECK = "provisional", 10.0
+#: This variable is set in a worker's environment.
+IN_WORKER = "OCPKIT_WORKER"
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def _kill(process: subprocess.Popen[str]) -> None:
+    """End a worker, and any solver that it has started."""
+    if hasattr(os, "killpg"):
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
 
 
 class Sandbox:
@@ -39,6 +53,10 @@ class Sandbox:
         self.start()
         began, limit = time.perf_counter(), task["time_limit"]
         answer = self._exchange(json.dumps(task) + "\n", 1.05 * limit + _GRACE)
+        if answer is not None and PROVISIONAL in answer:
+            if (final := self._exchange("", max(limit, _TO_CHECK))) is None:
+                self._end()
+            return dict(final or answer[PROVISIONAL])
         if answer is not None:
             return answer
         seconds, reason = time.perf_counter() - began, self._end()
@@ -54,7 +72,7 @@ class Sandbox:
         """May be called from another thread, to end a task."""
         self.closed = True
         if (process := self._process) is not None:
-            process.kill()
+            _kill(process)
             process.wait()
 
     def _start(self) -> None:
@@ -67,7 +85,7 @@ class Sandbox:
                 stdout=subprocess.PIPE,
                 stderr=self._log,
                 text=True,
-                env={**_ONE_THREAD, **os.environ},
+                env={**_ONE_THREAD, **os.environ, IN_WORKER: "1"},
                 start_new_session=True,  # or Ctrl-C would be recorded as a crash
             )
             if self.closed:  # `close` came too early to see this process
@@ -83,7 +101,7 @@ class Sandbox:
         assert process is not None and process.stdin is not None and process.stdout is not None
         self._log.seek(0)
         self._log.truncate()
-        timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), process.kill)
+        timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), _kill, [process])
         timer.daemon = True
         timer.start()
         try:
@@ -100,7 +118,7 @@ class Sandbox:
         assert self._process is not None
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(1)
-        self._process.kill()
+        _kill(self._process)
         with suppress(OSError):
             self._process.communicate()
         code, self._process = self._process.returncode, None

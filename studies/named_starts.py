@@ -17,6 +17,8 @@ from ..warmstarts.result import WarmStart
 from ..warmstarts.sweep.iteration import sweep
 
 COLD = "cold"
+#: Only a study makes these starts.
+NEIGHBOUR, COARSE, OPTIMUM = "neighbour", "coarse", "optimum"
 METHODS: dict[str, Callable[..., WarmStart]] = {
     "ce": cross_entropy,
     "sweep": sweep,

@@ -8,8 +8,9 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,19 @@ from ..support.arrays import whole_number
 from ..support.cores import usable_cores
 from ..support.errors import InputError, ProblemError
 from ..support.files import PathLike
-from .design import NEIGHBOUR, Design, Run, read_design
+from . import functions
+from .design import Design, Run, read_design
 from .executors import Dask, Executor, Local, Result, Task
-from .named_starts import COLD
+from .isolation import IN_WORKER
+from .named_starts import NEIGHBOUR
 from .page import Page
-from .rows import Row, make_row, write_rows
+from .rows import Row, make_row, success, write_rows
 from .store import Store, key_of
+
+#: A user's file may take the time limit to run, or this many seconds if that is more.
+_TO_LOAD = 5
+#: And so may the search for the optimum of a raw study's NLP.
+_TO_FIND = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,8 +60,8 @@ class StudyResult:
     reused: int
 
     def __repr__(self) -> str:
-        verified = sum(row["verified"] for row in self.rows)
-        return f"{self.title}: {verified} of {len(self.rows)} runs verified, {self.reused} reused"
+        solved, word = sum(row["solved"] for row in self.rows), success(self.rows)
+        return f"{self.title}: {solved} of {len(self.rows)} runs {word}, {self.reused} reused"
 
 
 def study(
@@ -70,7 +78,7 @@ def study(
 
     Each run is made in a worker process. One that fails, crashes or passes its time limit becomes a
     failed row, and the others go on. Each is saved as it ends, so the same call resumes a study
-    that was interrupted.
+    that was interrupted. A run is a whole `solve`; or with ``raw = true``, one `NLP.solve`.
 
     Parameters
     ----------
@@ -85,7 +93,7 @@ def study(
     scheduler : str, optional
         The address of a Dask scheduler, whose cluster is used instead of local processes.
     retry_failed : bool, default False
-        Whether to repeat the runs in `out` that were not verified.
+        Whether to repeat the runs in `out` that did not succeed.
     progress : bool, default True
         Whether to show a progress bar.
     page : Page, optional
@@ -102,8 +110,8 @@ def study(
         If the mapping or an argument is not valid, both `jobs` and `scheduler` are given, or
         `scheduler` is given and Dask is not installed.
     InputError
-        If the study file cannot be read or has a mistake, a model file does not know a setting, or
-        the scheduler cannot be reached.
+        If the study file cannot be read or has a mistake, a model file does not know a setting, a
+        function cannot be loaded, or the scheduler cannot be reached.
     OcpkitError
         If a worker process cannot start, the cluster fails, or one of its workers has other ocpkit
         code.
@@ -116,16 +124,22 @@ def study(
     """
     from .report import write_report
 
+    if os.environ.get(IN_WORKER):
+        raise ProblemError(
+            "A file that a study runs has started a study itself. Put that call under "
+            '`if __name__ == "__main__":`.'
+        )
     design = read_design(source)
     if jobs is not None and scheduler is not None:
         raise ProblemError("Give either jobs or a scheduler, not both.")
     count = whole_number(usable_cores() if jobs is None else jobs, "jobs", most=1_024)
     with closing(Local(count) if scheduler is None else Dask(scheduler)) as executor:
+        _find_functions(design, executor)
         fingerprints = _fingerprints(design, executor)
         progression = _Progression(design, Store(Path(out)), fingerprints, retry_failed)
         progression.finish(executor, progress)
     result = StudyResult(design.title, Path(out), progression.rows, progression.reused)
-    write_report(result.title, result.rows, progression.store, design.keep_solutions, page)
+    write_report(design, result.rows, progression.store, page)
     return result
 
 
@@ -147,6 +161,19 @@ def _instance(run: Run) -> str:
     return json.dumps([run.problem.name, run.settings, run.problem.scenarios])
 
 
+def _find_functions(design: Design, executor: Executor) -> None:
+    """Raise unless a worker can load each of the user's starts and solvers."""
+    choices = (choice for run in design.runs for choice in (run.warm_start, run.solver))
+    names = list(dict.fromkeys(c.name for c in choices if c.digest and functions.parts(c.name)))
+
+    def make(index: int) -> Task:
+        return {"function": names[index], "time_limit": max(design.time_limit, _TO_LOAD)}
+
+    for index, result in _results(executor, deque(range(len(names))), make):
+        if result["status"] != "found":
+            raise InputError(f"Cannot load {names[index]}. {result['message']}")
+
+
 def _fingerprints(design: Design, executor: Executor) -> dict[str, Result]:
     """The fingerprint of each problem that comes from a user's file.
 
@@ -161,7 +188,7 @@ def _fingerprints(design: Design, executor: Executor) -> dict[str, Result]:
             "problem": wanted[index].problem.name,
             "settings": wanted[index].settings,
             "scenarios": wanted[index].problem.scenarios,
-            "time_limit": max(design.time_limit, 5),
+            "time_limit": max(design.time_limit, _TO_LOAD),
         }
 
     found = {}
@@ -187,11 +214,11 @@ class _Progression:
             after = None if run.after is None else self._keys[run.after]
             self._keys.append(key_of([self._identity(run), looked.get("fingerprint"), after]))
             if "fingerprint" not in looked:  # it could not be built; the next call looks again
-                self._rows[index] = make_row(run, self._keys[-1], looked)
+                self._rows[index] = make_row(run, self._keys[-1], looked, design.raw)
             elif (record := store.read(self._keys[-1])) is not None and self._usable(
                 index, record, retry
             ):
-                self._rows[index] = make_row(run, self._keys[-1], record)
+                self._rows[index] = make_row(run, self._keys[-1], record, design.raw)
                 self.reused += 1
 
     @property
@@ -203,7 +230,9 @@ class _Progression:
         waiting = [k for k in range(len(runs)) if k not in self._rows]
         ready = deque(k for k in waiting if runs[k].after is None or runs[k].after in self._rows)
         followers = {runs[k].after: k for k in waiting if runs[k].after is not None}
-        due, failed = 0.0, sum(not row["verified"] for row in self._rows.values())
+        due, failed = 0.0, sum(not row["solved"] for row in self._rows.values())
+        if self._design.raw:
+            self._find_optima(waiting, executor, progress)
         interval = 0.1 if os.isatty(2) else 10.0
         bar = tqdm(
             total=len(runs),
@@ -216,9 +245,11 @@ class _Progression:
         try:
             for index, record in _results(executor, ready, self._task):
                 self.store.write(self._keys[index], record)
-                self._rows[index] = make_row(runs[index], self._keys[index], record)
+                self._rows[index] = make_row(
+                    runs[index], self._keys[index], record, self._design.raw
+                )
                 ready.extend([followers[index]] if index in followers else [])
-                failed += not self._rows[index]["verified"]
+                failed += not self._rows[index]["solved"]
                 bar.set_postfix_str(f"{failed} failed" * bool(failed), refresh=False)
                 bar.update()
                 # Waiting 100 times as long as a write took keeps writing to 1% of the time.
@@ -229,11 +260,35 @@ class _Progression:
             bar.close()
             write_rows(table, self.rows)
 
+    def _find_optima(self, waiting: list[int], executor: Executor, progress: bool) -> None:
+        """Find the optimum of each NLP that is still to be run, unless the folder has it."""
+        keys = {self._optimum_key(index): index for index in waiting}
+        wanted = [(key, index) for key, index in keys.items() if not self._optima.read(key)]
+
+        def make(k: int) -> Task:
+            limit = max(self._design.time_limit, _TO_FIND)
+            return {**self._problem_task(wanted[k][1]), "time_limit": limit}
+
+        results = _results(executor, deque(range(len(wanted))), make)
+        hidden = not (progress and wanted and os.isatty(2))
+        for k, record in tqdm(results, "Optima", len(wanted), unit="NLP", disable=hidden):
+            self._optima.write(wanted[k][0], record)
+
+    @cached_property
+    def _optima(self) -> Store:
+        return Store(self.store.folder, "optima")
+
+    def _optimum_key(self, index: int) -> str:
+        run = self._design.runs[index]
+        problem, settings, (method, *_), _, *more = self._identity(run)
+        looked = self._fingerprints.get(_instance(run), {})
+        return key_of([problem, settings, method, more, looked.get("fingerprint")])
+
     def _keeps(self, index: int) -> bool:
         return self._design.keep_solutions or self._design.runs[index].warm_start.name == NEIGHBOUR
 
     def _usable(self, index: int, record: Result, retry: bool) -> bool:
-        if not record.get("verified"):
+        if not record.get("solved", record.get("verified")):
             return not retry
         return not self._keeps(index) or self.store.solution(self._keys[index]).exists()
 
@@ -247,25 +302,37 @@ class _Progression:
         choices = [
             (c.digest or c.name, c.settings) for c in (run.method, run.warm_start, run.solver)
         ]
-        more = [] if run.problem.scenarios is None else [plain.identity(run.problem.scenarios)]
+        more: list[Any] = (
+            [] if run.problem.scenarios is None else [plain.identity(run.problem.scenarios)]
+        )
+        more += [self._design.kkt_tolerance] * self._design.raw
         return [problem, run.settings, choices, run.seed, self._design.time_limit, *more]
 
-    def _task(self, index: int) -> Task:
+    def _problem_task(self, index: int) -> Task:
         run = self._design.runs[index]
-        chained = run.warm_start.name == NEIGHBOUR
-        usable = run.after is not None and self._rows[run.after]["verified"]
         return {
             "problem": run.problem.name,
             "settings": run.settings,
             "scenarios": run.problem.scenarios,
             "fingerprint": self._fingerprints.get(_instance(run), {}).get("fingerprint"),
             "method": [run.method.name, run.method.settings],
-            "warm_start": [COLD if chained else run.warm_start.name, run.warm_start.settings],
-            "neighbour": json.loads(self.store.solution(self._keys[index - 1]).read_bytes())
-            if usable
-            else None,
+            "kkt_tolerance": self._design.kkt_tolerance,
+        }
+
+    def _task(self, index: int) -> Task:
+        run = self._design.runs[index]
+        task = {
+            **self._problem_task(index),
+            "warm_start": [run.warm_start.name, run.warm_start.settings],
             "solver": [run.solver.name, run.solver.settings],
             "seed": run.seed,
             "time_limit": self._design.time_limit,
             "keep": self._keeps(index),
         }
+        if run.after is not None and self._rows[run.after]["solved"]:
+            with suppress(FileNotFoundError):  # its check did not end
+                path = self.store.solution(self._keys[run.after])
+                task["neighbour"] = json.loads(path.read_bytes())
+        if self._design.raw:
+            task["optimum"] = (self._optima.read(self._optimum_key(index)) or {}).get("optimum")
+        return task

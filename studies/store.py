@@ -44,13 +44,13 @@ def key_of(identity: Any) -> str:
 
 
 class Store:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        (folder / "runs").mkdir(parents=True, exist_ok=True)
+    def __init__(self, folder: Path, kind: str = "runs") -> None:
+        self.folder, self._records = folder, folder / kind
+        self._records.mkdir(parents=True, exist_ok=True)
 
     def read(self, key: str) -> dict[str, Any] | None:
         """A run's record, or None if it has to be run (again)."""
-        path = self.folder / "runs" / f"{key}.json"
+        path = self._records / f"{key}.json"
         try:
             content = json.loads(path.read_bytes())
             if content["format"] == FORMAT and content["version"] != VERSION:
@@ -67,7 +67,7 @@ class Store:
         if "solution" in record:
             write_text(self.solution(key), json.dumps(record.pop("solution")))
         write_text(
-            self.folder / "runs" / f"{key}.json",
+            self._records / f"{key}.json",
             json.dumps({"format": FORMAT, "version": VERSION, "record": record}),
         )
 

@@ -1,4 +1,4 @@
-"""What a worker does: make one run, or compute the fingerprint of one problem.
+"""What a worker does: make one run, or find out what the runs need to know.
 
 Tasks and results are plain data, so that they can be sent as JSON.
 """
@@ -9,6 +9,7 @@ import hashlib
 import platform
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -23,41 +24,60 @@ from ..analysis.plain import with_scenarios
 from ..formulations.model import Model
 from ..formulations.problem import Problem
 from ..formulations.sources import open_problem
-from ..solving import storage
-from ..solving.solution import Solution
-from ..solving.solve import solve
 from ..support.errors import OcpkitError, UnknownName
 from ..support.symbolic import stack
 from ..transcriptions.registry import make_method
-from .named_starts import make_warm_start
+from . import functions, runs
+from .runs import Record, Stopwatch, Task
+from .starts import Setting
 
 
-def perform(task: dict[str, Any]) -> dict[str, Any]:
-    """Perform a task. An error is not raised, but returned as a status and a message."""
+def perform(task: Task, tell: Callable[[Record], None] = lambda _: None) -> Record:
+    """Perform a task. An error is not raised, but returned as a status and a message.
+
+    A record that is passed to `tell` stands if the task does not end after all.
+    """
     began = time.perf_counter()
     with suppress(OSError), open("/proc/self/clear_refs", "w") as file:
         file.write("5")  # Linux then measures the peak of memory afresh
+
+    def whole(record: Record) -> Record:
+        usual = {"seconds": time.perf_counter() - began, "peak_memory_mb": _peak_memory()}
+        return {**usual, "versions": _versions(), **record}
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            result = _inspect(task) if "method" not in task else _run(task, began)
+            return whole(_performed(task, lambda record: tell(whole(record))))
     except Exception as error:
         text = str(error) if isinstance(error, OcpkitError) else f"{type(error).__name__}: {error}"
-        result = {"status": "typo" if isinstance(error, UnknownName) else "error", "message": text}
-    return {
-        "seconds": time.perf_counter() - began,
-        "peak_memory_mb": _peak_memory(),
-        "versions": _versions(),
-        **result,
-    }
+        return whole(
+            {"status": "typo" if isinstance(error, UnknownName) else "error", "message": text}
+        )
 
 
-def _opened(task: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
+def _performed(task: Task, tell: Callable[[Record], None]) -> Record:
+    """A task looks for a function, inspects a problem, finds an NLP's optimum, or makes a run."""
+    if "function" in task:
+        functions.load(task["function"])
+        return {"status": "found"}
+    if "method" not in task:
+        return {"fingerprint": fingerprint(_opened(task)[0].model())}
+    for name, _ in (task[key] for key in ("warm_start", "solver") if key in task):
+        (functions.load if functions.parts(name) else runs.load_solver)(name)
+    watch = Stopwatch(task["time_limit"])
+    setting = Setting(*_opened(task), make_method(*task["method"]))
+    if task["fingerprint"] and task["fingerprint"] != fingerprint(setting.problem.model()):
+        raise OcpkitError("The problem has changed since the study began, or is random.")
+    if "solver" not in task:
+        return runs.optimum_of(task, setting, watch)
+    if task.get("kkt_tolerance"):
+        return runs.raw(task, setting, watch, tell)
+    return runs.searched(task, setting, watch)
+
+
+def _opened(task: Task) -> tuple[Problem, dict[str, Any]]:
     return with_scenarios(*open_problem(task["problem"], task["settings"]), task.get("scenarios"))
-
-
-def _inspect(task: dict[str, Any]) -> dict[str, Any]:
-    return {"fingerprint": fingerprint(_opened(task)[0].model())}
 
 
 def fingerprint(model: Model) -> str:
@@ -89,73 +109,6 @@ def fingerprint(model: Model) -> str:
         [np.asarray(g).tolist() for g in grids],
     )
     return hashlib.sha256((function.serialize() + repr(data)).encode()).hexdigest()
-
-
-def _run(task: dict[str, Any], began: float) -> dict[str, Any]:
-    problem, parameters = _opened(task)
-    if task["fingerprint"] and task["fingerprint"] != fingerprint(problem.model()):
-        return {
-            "status": "error",
-            "message": "The problem has changed since the study began, or is random.",
-        }
-    method, declared = make_method(*task["method"]), time.perf_counter()
-    name, settings = task["warm_start"]
-    start: Any = (
-        storage.from_data(task["neighbour"], Solution)
-        if task.get("neighbour")
-        else make_warm_start(name, problem, parameters, task["seed"], settings)
-    )
-    started = time.perf_counter()
-    name, settings = task["solver"]
-    left = max(task["time_limit"] - (started - began), 1e-9)
-    solution = solve(
-        problem,
-        method,
-        warm_start=start,
-        parameters=parameters,
-        solver=name,
-        time_limit=left,
-        throw=False,
-        **settings,
-    )
-    result = {
-        **_measures(solution),
-        "seconds": time.perf_counter() - began,
-        "warm_start_seconds": started - declared,
-        "build_seconds": solution.timings["build"] + declared - began,
-        "warm_start_objective": None if start is None else start.objective,
-    }
-    return (
-        {**result, "solution": storage.to_data(solution)}
-        if task["keep"] and solution.verified
-        else result
-    )
-
-
-def _measures(s: Solution) -> dict[str, Any]:
-    return {
-        **{
-            key: getattr(s, key)
-            for key in (
-                "status",
-                "verified",
-                "objective",
-                "maximize",
-                "iterations",
-                "binding",
-                "options",
-            )
-        },
-        "model": s.layout.problem,
-        "message": " ".join(s.warnings) if s.verified else s.message,
-        "check_error": s.check.worst,
-        "solves": len(s.attempts),
-        "solve_seconds": s.timings["solve"],
-        "check_seconds": s.timings["check"],
-        **{f"{kind[:-1]}_evaluations": count for kind, count in s.evaluations.items()},
-        **s.size,
-        "history": s.history.tolist(),
-    }
 
 
 def _peak_memory() -> float | None:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import json
 import os
 import queue
+import signal
 import threading
-from typing import IO
+from typing import IO, Any
 
 from ..formulations import catalogue
 from ..solving.solve import solve
 from ..transcriptions.collocation.lgr import LGR
 from ..warmstarts.random_start import random_start
+from .isolation import PROVISIONAL
 from .store import code_digest
 from .tasks import perform
 
@@ -19,7 +21,10 @@ from .tasks import perform
 def _listen(requests: IO[str], tasks: queue.SimpleQueue[str]) -> None:
     for line in requests:
         tasks.put(line)
-    os._exit(0)  # the study is gone, so even a run that hangs has to end
+    # The study is gone, so even a run that hangs has to end, with any solver that it has started.
+    if hasattr(os, "killpg") and os.getpgrp() == os.getpid():
+        os.killpg(0, signal.SIGKILL)
+    os._exit(0)
 
 
 def main() -> None:
@@ -38,8 +43,12 @@ def main() -> None:
     problem = catalogue.load(catalogue.names()[0])
     solve(problem, LGR(4), warm_start=random_start(problem), throw=False, options={"max_iter": 1})
     print(greeting, file=answers, flush=True)
+
+    def answer(record: dict[str, Any]) -> None:
+        print(json.dumps(record, default=repr), file=answers, flush=True)
+
     while True:
-        print(json.dumps(perform(json.loads(tasks.get()))), file=answers, flush=True)
+        answer(perform(json.loads(tasks.get()), lambda record: answer({PROVISIONAL: record})))
 
 
 if __name__ == "__main__":

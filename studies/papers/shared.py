@@ -15,11 +15,11 @@ def published(paper: str) -> dict[str, Any]:
 
 
 def run_studies(prefix: str, out: Outputs) -> bool:
-    """Run the shipped study files whose names begin with `prefix`. Returns whether all verified."""
+    """Run the shipped study files whose names begin with `prefix`. Returns whether all succeed."""
     verified = True
     for path in sorted((DATA / "studies").glob(f"{prefix}*.toml")):
         out.heading(read_toml(path)["title"])
         verified &= all(
-            row["verified"] for row in study(path, out.folder / path.stem, page=out.pages[0]).rows
+            row["solved"] for row in study(path, out.folder / path.stem, page=out.pages[0]).rows
         )
     return verified
