@@ -48,7 +48,8 @@ if __name__ == "__main__":
     design |= {"warm_starts": ["cold", *own], "solvers": {"name": "ipopt", "handover": True}}
     rows = ok.study(design, OUT).rows
     for start in ("cold", "nearest", "learned"):
-        counts = [row["iterations"] for row in rows if row["warm_start"] == start and row["solved"]]
+        solved = [row for row in rows if row["warm_start"] == start and row["solved"]]
+        far, count = (np.mean([row[key] for row in solved]) for key in ("distance", "iterations"))
         print(
-            f"{start}: {len(counts)} of 20 solved, in {np.mean(counts):.1f} iterations on average"
+            f"{start}: {len(solved)} solved, from a distance of {far:.3f} in {count:.1f} iterations"
         )

@@ -21,7 +21,7 @@ from .run import PrimalDual
 Start = tuple[PrimalDual, dict[str, Any]]
 
 #: A limit that has moved by this share of its scale changes which bounds are active.
-_MOVED = 1e-2
+_MOVED = 2e-2
 #: A start with a mean error below this is as good as a solver's own result.
 _SOLVED = 1e-7
 #: Costates that leave a mean scaled gradient above this are checked against an adjoint pass.
@@ -100,8 +100,8 @@ def options_for(nlp: ScaledNLP, iterate: PrimalDual) -> dict[str, Any]:
     # A path constraint that binds but has been given no multiplier needs room too.
     binding = (np.minimum(values - nlp.cl, nlp.cu - values) < _BINDING) & (nlp.cl < nlp.cu)
     if (binding & (role == Role.PATH) & (iterate.rows == 0)).any():
-        moved = max(moved, 2 * _MOVED)
-    return _with_room(nlp, iterate, moved if moved > _MOVED else 0.0)
+        moved = max(moved, _MOVED)
+    return _with_room(nlp, iterate, moved if moved >= _MOVED else 0.0)
 
 
 @np.errstate(all="ignore")
@@ -131,6 +131,11 @@ def _with_barrier(nlp: ScaledNLP, iterate: PrimalDual, wanted: float) -> Start:
     return iterate, {**options, **_pushes(push), "mu_init": mu, "barrier_tol_factor": _STEADILY}
 
 
+def _violation(nlp: ScaledNLP, iterate: PrimalDual) -> Array:
+    values = nlp.constraints(iterate.x)
+    return np.abs(values - np.clip(values, nlp.cl, nlp.cu))
+
+
 def _gradient_left(nlp: ScaledNLP, iterate: PrimalDual) -> Array:
     left = np.abs(nlp.lagrangian_gradient(iterate.x, iterate.rows) + iterate.bounds)
     return np.asarray(left[nlp.lb < nlp.ub])
@@ -143,8 +148,7 @@ def _dual_error(nlp: ScaledNLP, iterate: PrimalDual) -> float:
 
 def _error(nlp: ScaledNLP, iterate: PrimalDual) -> float:
     """The mean violation, plus the mean gradient of the Lagrangian."""
-    values = nlp.constraints(iterate.x)
-    primal = np.abs(values - np.clip(values, nlp.cl, nlp.cu)).mean()
+    primal = _violation(nlp, iterate).mean()
     return float(nan_to_num(primal + _dual_error(nlp, iterate), nan=np.inf, posinf=np.inf))
 
 
@@ -161,15 +165,16 @@ def _with_room(nlp: ScaledNLP, iterate: PrimalDual, moved: float) -> dict[str, A
     That goes by its mean error, and by how far the problem has `moved` from the one that it solved.
     With too little room, IPOPT frees the active bounds one an iteration.
     """
+    largest = np.append(_gradient_left(nlp, iterate), _violation(nlp, iterate)).max()
     push = max(
         float(np.clip(_PUSH_BY_ERROR * _error(nlp, iterate), _LEAST_PUSH, _MOST_PUSH)),
         min(_PUSH_BY_MOVE * float(moved), _MOST_MOVE_PUSH),
-        min(float(_gradient_left(nlp, iterate).max(initial=0)), _CENTRED),
+        min(_CENTRED, float(largest)),
     )
     return {
         "warm_start_init_point": "yes",
         # The adaptive strategy would choose its own first barrier parameter.
-        "mu_strategy": "adaptive" if moved > _MOVED else "monotone",
+        "mu_strategy": "adaptive" if moved else "monotone",
         "mu_init": max(push**2, _LEAST_MU),
         **_pushes(push),
     }

@@ -84,7 +84,7 @@ class Run:
     answered: bool = True
     evaluations: dict[str, int] = field(default_factory=dict)
     setup_seconds: float = 0.0
-    # `Solver.run` fills in these, but for the first if a binding has measured it.
+    # `Solver.run` fills in these, but keeps the first if a binding has measured it.
     cpu_seconds: float = 0.0
     seconds: float = 0.0
     solver: str = ""

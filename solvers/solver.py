@@ -19,8 +19,8 @@ from ..transcriptions.nlp.scaled import ScaledNLP
 from .bindings import (
     ampl_binding,
     casadi_binding,
+    casadi_others,
     cyipopt_binding,
-    fatrop_binding,
     function_binding,
     scipy_binding,
 )
@@ -246,10 +246,10 @@ class Solver:
         """Try the user's options on a problem that takes no time, if the solver has a name."""
         if not self.options or not isinstance(self._choice, str):
             return
-        if self.name == "fatrop":
-            fatrop_binding.try_options(self.settings({}))
-        elif self.name in _OF_SCIPY:
+        if self.name in _OF_SCIPY:
             scipy_binding.try_options(self.name, self.options)
+        elif not self.is_ipopt:
+            casadi_others.try_options(self.name, self.settings({}), self.options)
         else:
             square = {"x": (x := ca.SX.sym("x")), "f": x**2}
             casadi_binding.build(self.name, square, self.settings({}), self.options)
@@ -282,7 +282,7 @@ def _reached(
         return name, "function", partial(function_binding.run, choice)
     if choice == "ipopt":
         if binding == "casadi" or why_no_cyipopt():
-            return choice, "casadi", partial(casadi_binding.run_ipopt, named)
+            return choice, "casadi", partial(casadi_binding.run, named)
         return choice, "cyipopt", cyipopt_binding.run
     if not isinstance(choice, str) or choice not in OTHERS:
         raise ProblemError(
@@ -291,9 +291,7 @@ def _reached(
         )
     if choice in _OF_SCIPY:
         return choice, "scipy", partial(scipy_binding.run, choice)
-    if choice == "fatrop":
-        return choice, "casadi", fatrop_binding.run
-    return choice, "casadi", partial(casadi_binding.run_other, choice, named)
+    return choice, "casadi", partial(casadi_others.run, choice)
 
 
 def _merged(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:

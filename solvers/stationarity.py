@@ -11,21 +11,21 @@ from .run import PrimalDual
 
 #: A point with a KKT error up to this solves its NLP. Most solvers aim at this or lower by default.
 KKT_TOLERANCE = 1e-6
-#: In the fit of the multipliers, one that points to a limit which does not exist is held to zero as
-#: if that limit were this far away.
-_NO_LIMIT = 1e6
-#: This much on the diagonal keeps that fit regular where constraints depend on each other.
-_REGULAR = 1e-20
-#: The fit is repeated at most this often, until no multiplier changes its sign.
-_MOST_FITS = 12
+#: A fit of the multipliers pays this much for moving them, as constraints may depend on each other.
+_REGULAR = 1e-12
+#: It is repeated at most this often, while that cuts the sum of squares to this share.
+_MOST_FITS, _PROGRESS = 100, 0.9999
+#: Each goes one of these shares of its way, whichever is best.
+_STEPS = 0.5 ** np.arange(20)
 
 
 @np.errstate(all="ignore")
 def kkt_error(nlp: ScaledNLP, point: PrimalDual) -> float:
     """max(violation, stationarity / s, complementarity / s), each in the maximum norm.
 
-    The size s is the largest entry of the objective's gradient, but at least 1, or at least the
-    objective's scale if that is below 1. So no change of the objective's unit can hide an error.
+    The size s is the largest entry of the objective's gradient, but at least 1; or at least the
+    objective's size, if that is below 1. So no change of the objective's unit can hide an error.
+    A violation is relative to its limit, if that is above 1.
     """
     x, values = point.x, nlp.constraints(point.x)
     errors = [np.abs(nlp.lagrangian_gradient(x, point.rows) + point.bounds)[nlp.lb < nlp.ub]]
@@ -34,9 +34,11 @@ def kkt_error(nlp: ScaledNLP, point: PrimalDual) -> float:
         (x, point.bounds, nlp.lb, nlp.ub),
         (values, point.rows, nlp.cl, nlp.cu),
     ):
-        violations.append(np.abs(value - np.clip(value, lower, upper)))
+        within = np.clip(value, lower, upper)
+        violations.append(np.abs(value - within) / np.maximum(np.abs(within), 1))
         errors.append(np.abs(multipliers) * np.minimum(_room(value, multipliers, lower, upper), 1))
-    size = max(np.abs(nlp.gradient(x)).max(), min(1, nlp.scales.objective / nlp.row_sizes[0]))
+    own = max(abs(nlp.objective(x)), nlp.scales.objective / nlp.row_sizes[0])
+    size = max(np.abs(nlp.gradient(x)).max(), min(own, 1))
     worst = np.concatenate([*violations, np.concatenate(errors) / size]).max()
     return float(nan_to_num(worst, nan=np.inf, posinf=np.inf))
 
@@ -71,37 +73,39 @@ def _unbalanced(x: Array, pull: Array, nlp: ScaledNLP) -> Array:
 def _fitted(nlp: ScaledNLP, x: Array) -> Array:
     """The rows' multipliers with the least sum of squares of stationarity and complementarity.
 
-    That sum is quadratic for given signs, as they say which limits count. The first fit takes the
-    nearest limits, and each later one the signs of the one before.
+    That sum is convex, and quadratic for given signs, which say which limits count. So this is
+    Newton's method with a line search, from the fit that takes the nearest limits.
     """
     from scipy.sparse.linalg import splu
 
     gradient, values, entries = nlp.gradient(x), nlp.constraints(x), nlp.jacobian(x)
-    best, least = np.zeros(nlp.m), np.inf
+    rows = np.zeros(nlp.m)
     if not all(np.isfinite(part).all() for part in (gradient, values, entries)):
-        return best
+        return rows
     transposed = csr_array((entries, nlp.jacobianstructure()[::-1]), shape=(nlp.n, nlp.m))
 
     def weights(pull: Array, rows: Array) -> tuple[Array, Array]:
-        room = np.minimum(_room(values, rows, nlp.cl, nlp.cu), _NO_LIMIT)
-        return _unbalanced(x, pull, nlp), room
+        return _unbalanced(x, pull, nlp), np.minimum(_room(values, rows, nlp.cl, nlp.cu), 1)
+
+    def squares(rows: Array) -> float:
+        shares, room = weights(pull := -(gradient + transposed @ rows), rows)
+        return float(np.sum((shares * pull) ** 2) + np.sum((room * rows) ** 2))
 
     shares, room = weights(
         np.where(x - nlp.lb > nlp.ub - x, 1.0, -1.0),
         np.where(values - nlp.cl > nlp.cu - values, 1.0, -1.0),
     )
-    for _ in range(_MOST_FITS):
+    for count in range(_MOST_FITS):
         weighted = diags_array(shares) @ transposed
         corner = diags_array(-(room**2) - _REGULAR)
         matrix = block_array([[eye_array(nlp.n), weighted], [weighted.T, corner]], format="csc")
         try:
-            rows = splu(matrix).solve(np.append(-shares * gradient, np.zeros(nlp.m)))[nlp.n :]
+            fit = splu(matrix).solve(np.append(-shares * gradient, -_REGULAR * rows))[nlp.n :]
         except RuntimeError:
             break
-        pull, used = -(gradient + transposed @ rows), np.append(shares, room)
-        shares, room = weights(pull, rows)
-        if (squares := np.sum((shares * pull) ** 2) + np.sum((room * rows) ** 2)) < least:
-            best, least = rows, squares
-        if np.array_equal(used, np.append(shares, room)):
-            break
-    return best
+        last = rows
+        rows = min((rows + step * (fit - rows) for step in _STEPS), key=squares) if count else fit
+        if count and not squares(rows) < _PROGRESS * squares(last):
+            return min(last, rows, key=squares)
+        shares, room = weights(-(gradient + transposed @ rows), rows)
+    return nan_to_num(rows)

@@ -14,7 +14,7 @@ from ..solvers.attempts import CHECK
 from ..solvers.candidate import Candidate
 from ..solvers.deadline import Stopped
 from ..solvers.plan import BRIEF
-from ..solvers.run import CONVERGED, INFEASIBLE
+from ..solvers.run import CONVERGED, CRASHED, INFEASIBLE
 from ..solvers.runner import Runner
 from ..support.arrays import Index
 from ..verification.finding import Verdict
@@ -64,6 +64,8 @@ def explain(
     status = "Diverging_Iterates" if candidate.diverged else candidate.run.status
     if status != INFEASIBLE or history is None:
         message = f"The solver stopped with {status.replace('_', ' ').lower()}."
+        if status.startswith(CRASHED):
+            return "not converged", f"The solver crashed: {status.removeprefix(CRASHED)}", []
     elif objection := _against_infeasibility(candidate, history):
         message = f"The solver found no feasible path, but {objection}." + f" {_FINER}" * fixed
     elif conflict := _conflict(runner, candidate):

@@ -10,7 +10,7 @@ import ocpkit as ok
 
 #: Users get these from ocpkit and never build them, so their docstrings list attributes instead.
 RESULTS = ("BudgetUse", "HorizonCheck", "NLP", "Simulation", "Solution", "StudyResult", "WarmStart")
-RESULTS += ("Evaluation", "Scenario", "Worth")
+RESULTS += ("Evaluation", "Run", "Scenario", "Worth")
 #: Of a class, the methods that the manual shows. The others serve ocpkit itself.
 METHODS = {
     "Problem": [
@@ -23,7 +23,7 @@ METHODS = {
     "Simulation": ["table", "to_csv", "plot", "load_into", "costate"],
     "Solution": ["hamiltonian", "pontryagin_residual", "switching_function", "save"],
     "Evaluation": ["quantile", "risk", "plot"],
-    "NLP": ["solution", "to_casadi", "to_cyipopt", "write_nl"],
+    "NLP": ["solve", "start", "at", "handover", "solution", "to_casadi", "to_cyipopt", "write_nl"],
     "StudyResult": [name for name in vars(ok.StudyResult) if name[0] != "_"],
     "HorizonCheck": [name for name in vars(ok.HorizonCheck) if name[0] != "_"],
     "suite": ["names", "load", "entry", "reference"],

@@ -150,6 +150,30 @@ class Trial:
         self.judged("exported", nlp.solution(x, throw=False), adaptive=False)
         ok.transcribe(self.p, self.method(3)).write_nl(self.folder / "problem.nl")
 
+    def one_run(self) -> None:
+        """IPOPT and fatrop solve one NLP, as does CasADi with its parameters left open."""
+        nlp = ok.transcribe(self.p, self.method(8))
+        nlp = nlp.at({n: 1.01 * v for n, v in self.first.parameters.items() if "decay" in n})
+        start = nlp.start(self.first, multipliers=True)
+        run = nlp.solve(start, options=nlp.handover(start), time_limit=self.time_limit)
+        other = nlp.solve(run, solver="fatrop", options={"max_iter": 50})
+        problem, arguments = nlp.to_casadi(parameters=True)
+        value = ca.Function("f", [problem["x"], problem["p"]], [problem["f"]])(
+            run.x, arguments["p"]
+        )
+        self.same("with open parameters", float(value), run.objective, 1e-9)
+        if other.status.startswith("Crashed") or (other.converged and other.kkt_error > 1e-3):
+            self.report.faults.append(f"fatrop: {other}")
+        if self.case.convex and max(run.kkt_error, other.kkt_error) < 1e-7:
+            self.same("fatrop", other.objective, run.objective)
+        assert nlp.solution(run, throw=False).iterations == run.iterations
+
+    def from_arrays(self) -> None:
+        table, names = self.first.table(), self.first.layout.names("control")
+        values = {name: table[name] for name in names} | self.first.variables
+        start = ok.warm_start(self.p, next(iter(table.values())), values)
+        self.solved("from arrays", self.method(), warm_start=start)
+
     def evaluated(self) -> None:
         """At the values that it was made for, a verified plan keeps every limit."""
         s = self.first
@@ -166,7 +190,7 @@ OPERATIONS: tuple[Callable[[Trial], None], ...] = (
     *(Trial.both_methods, Trial.fixed_meshes, Trial.from_a_solution, Trial.from_a_simulation),
     *(Trial.from_a_random_start, Trial.from_cross_entropy, Trial.from_the_sweep, Trial.from_a_file),
     *(Trial.from_many_starts, Trial.stopped_early, Trial.saved, Trial.copied, Trial.exported),
-    Trial.evaluated,
+    *(Trial.one_run, Trial.from_arrays, Trial.evaluated),
 )
 
 

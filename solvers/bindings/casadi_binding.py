@@ -1,10 +1,9 @@
-"""IPOPT, and the other NLP solvers that CasADi ships, through `casadi.nlpsol`."""
+"""IPOPT through `casadi.nlpsol`, and what CasADi's other solvers share with it."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import casadi as ca
@@ -14,19 +13,11 @@ from ...support.arrays import Array, Index
 from ...support.errors import ProblemError
 from ...support.quiet import hushed
 from ...transcriptions.nlp.scaled import ScaledNLP
-from ..run import STOPPED, SUCCEEDED, Guard, Latest, PrimalDual, Run, stdout_diverted
-from ..stationarity import completed
+from ..run import Guard, Latest, PrimalDual, Run, stdout_diverted
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
 #: CasADi looks for NaNs itself, and IPOPT's own check crashes on the failure that CasADi reports.
 _NO_SECOND_CHECK = {"check_derivatives_for_naninf": "no"}
-#: CasADi's names for the functions that its solvers call, by what they evaluate.
-_COUNTERS = {
-    "functions": ("nlp_fg", "nlp_g"),
-    "jacobians": ("nlp_jac_fg", "nlp_jac_g", "nlp_gf_jg"),
-    "hessians": ("nlp_hess_l",),
-    "hessian_products": ("fwd1_nlp_grad_l",),
-}
 
 
 class Callback(ca.Callback):  # type: ignore[misc]
@@ -127,11 +118,11 @@ def try_options(options: Mapping[str, Any]) -> None:
         build("ipopt", {"x": x, "f": x**2}, options, options)(x0=1)
 
 
-def _watcher(nlp: ScaledNLP, guard: Guard, seen: Latest) -> Callback:
-    """The callback of each iteration. It keeps their count and the last variables in `seen`."""
+def watcher(nlp: ScaledNLP, guard: Guard, show: Callable[[Array], None]) -> Callback:
+    """The callback of each iteration, which passes the variables to `show`."""
 
     def each_iteration(x: Array, f: Array, g: Array, *_: Array) -> tuple[float]:
-        seen.step(x)
+        show(x)
         guard.record(float(f[0]), float(np.abs(g - np.clip(g, nlp.cl, nlp.cu)).max(initial=0)))
         return (float(guard.stopping),)
 
@@ -140,7 +131,7 @@ def _watcher(nlp: ScaledNLP, guard: Guard, seen: Latest) -> Callback:
     )
 
 
-def _arguments(nlp: ScaledNLP, start: PrimalDual) -> dict[str, Array]:
+def arguments(nlp: ScaledNLP, start: PrimalDual) -> dict[str, Array]:
     limits = {"lbx": nlp.lb, "ubx": nlp.ub, "lbg": nlp.cl, "ubg": nlp.cu}
     return {"x0": start.x, "lam_g0": start.rows, "lam_x0": start.bounds, **limits}
 
@@ -150,35 +141,7 @@ def vectors(result: Mapping[str, ca.DM]) -> list[Array]:
     return [result[key].full().ravel() for key in ("x", "lam_g", "lam_x")]
 
 
-def evaluations(stats: Mapping[str, Any]) -> dict[str, int]:
-    """The counts of those functions that the solver has."""
-    return {
-        kind: sum(calls)
-        for kind, names in _COUNTERS.items()
-        if (calls := [stats[key] for name in names if (key := f"n_call_{name}") in stats])
-    }
-
-
-@contextmanager
-def silenced(named: Mapping[str, Any]) -> Iterator[None]:
-    """No option makes some of the solvers quiet. One of the user's may ask them to speak."""
-    with ExitStack() as stack:
-        if not _asks_for_output(named):
-            stack.enter_context(stdout_diverted())
-            stack.enter_context(hushed())
-        yield
-
-
-def _asks_for_output(options: Mapping[str, Any]) -> bool:
-    return any(
-        _asks_for_output(value)
-        if isinstance(value, Mapping)
-        else bool(value) and key.startswith(("print", "log", "verbose"))
-        for key, value in options.items()
-    )
-
-
-def run_ipopt(
+def run(
     named: Mapping[str, Any],
     nlp: ScaledNLP,
     start: PrimalDual,
@@ -188,10 +151,10 @@ def run_ipopt(
     oracle, x, seen = _oracle(nlp, guard), ca.MX.sym("x", nlp.n), Latest(start.x)
     problem = dict(zip("xfg", (x, *oracle["rows"](x)), strict=True))
     hooks = {name: callback for name, callback in oracle.items() if name != "rows"}
-    hooks["iteration_callback"] = _watcher(nlp, guard, seen)
+    hooks["iteration_callback"] = watcher(nlp, guard, seen.step)
     function = build("ipopt", problem, options, named, no_nlp_grad=True, calc_lam_p=False, **hooks)
     try:
-        result = function(**_arguments(nlp, start))
+        result = function(**arguments(nlp, start))
     except RuntimeError:
         return Run(start, "Internal_Error", seen.iterations, answered=False)
     stats = function.stats()
@@ -199,37 +162,3 @@ def run_ipopt(
     history = list(zip(*(steps.get(key, []) for key in ("obj", "inf_pr", "inf_du")), strict=False))
     count, shift = (stats["iter_count"], steps["regularization_size"][-1]) if history else (0, 0.0)
     return Run(PrimalDual(*vectors(result)), stats["return_status"], count, history, shift)
-
-
-def run_other(
-    solver: str,
-    named: Mapping[str, Any],
-    nlp: ScaledNLP,
-    start: PrimalDual,
-    options: Mapping[str, Any],
-    guard: Guard,
-) -> Run:
-    """These solvers differentiate the NLP's expression themselves."""
-    began, seen = time.process_time(), Latest(start.x)
-    watcher = _watcher(nlp, guard, seen)
-    function = build(solver, nlp.symbolic(), options, named, iteration_callback=watcher)
-    setup = time.process_time() - began
-    try:
-        with silenced(named):
-            result = function(**_arguments(nlp, start))
-    except RuntimeError:  # SLEQP ends in this way when it fails, and when it is told to stop
-        status = STOPPED if guard.stopping else "Internal_Error"
-        point = completed(nlp, seen.x)
-        return Run(
-            point, status, seen.iterations, answered=bool(seen.iterations), setup_seconds=setup
-        )
-    stats = function.stats()
-    status = STOPPED if guard.stopping else str(stats.get("return_status", "Failed"))
-    count = stats.get("iter_count", -1)
-    return Run(
-        PrimalDual(*vectors(result)),
-        SUCCEEDED if stats["success"] else status,
-        int(count) if count >= 0 else seen.iterations or None,
-        evaluations=evaluations(stats),
-        setup_seconds=setup,
-    )

@@ -103,3 +103,15 @@ def test_a_start_at_another_budget_costs_no_more_than_about_a_cold_one(method, b
     )
     assert warm.iterations <= cold.iterations + 3
     assert warm.objective == pytest.approx(cold.objective, rel=1e-8)
+
+
+@pytest.mark.parametrize("name, key", [("sica", "beta"), ("sirc-early", "gamma"), ("si", "budget")])
+def test_a_neighbours_whole_solution_is_no_worse_a_start_than_its_controls(name, key, method):
+    p = ok.catalogue.load(name)
+    s = ok.solve(p, method(50))
+    values = {key: 1.01 * s.parameters[key]}
+    whole, alone = (
+        ok.solve(p, method(50), parameters=values, warm_start=start).iterations
+        for start in (s, ok.simulate(p, s, parameters=values))
+    )
+    assert whole <= min(alone, 6)

@@ -165,3 +165,38 @@ def test_a_time_limit_ends_the_building_too(monkeypatch):
     s = ok.solve(p, time_limit=50, throw=False)
     assert (s.status, s.attempts, s.size["variables"]) == ("time limit", [], 0)
     assert "still being built" in s.message and next(looks) < 100
+
+
+def narrow_well(well):
+    """The guess is in a well that no derivative shows, 5 below the smooth optimum's valley."""
+    p = ok.Problem("well", horizon=1)
+    x, u = p.state("x", 1), p.control("u", guess=0)
+    v = p.variable("v", lower=0, upper=1, guess=0.1)
+    p.ode(x, u)
+    p.minimize(running=x**2 + u**2 + 10 * (v - 0.7) ** 2 - 5 * well(v))
+    return p
+
+
+@pytest.mark.parametrize(
+    "well, method",
+    [
+        (lambda v: (v > 0.098) * (v < 0.102), ok.LGR()),
+        (lambda v: ca.exp(-(((v - 0.1) / 1e-9) ** 2)), ok.LGR(2000)),
+    ],
+    ids=["smoothed", "presolved"],
+)
+def test_a_guess_stays_a_rival_when_the_first_nlp_is_another(well, method):
+    s = ok.solve(narrow_well(well), method, throw=False)
+    assert not s.verified or s.objective <= -0.4
+
+
+def test_a_scenario_is_not_called_infeasible_against_a_feasible_warm_start():
+    p = ok.Problem("dose", horizon=1)
+    x, u = p.state("x", 0), p.control("u", lower=0, upper=1)
+    v = p.variable("v", lower=0, upper=1)
+    p.ode(x, p.parameter("a", 1) * u * (ca.exp(-(((v - 0.313) / 0.002) ** 2)) + 0.1 * v))
+    p.constraint("reach", x, lower=0.5, at="end")
+    p.minimize(running=u**2)
+    both = ok.scenarios(p, {"a": [1, 1.2]})
+    start = ok.simulate(both, {"u": 1}, variables={"v": 0.313})
+    assert ok.solve(both, warm_start=start, throw=False).status != "infeasible"

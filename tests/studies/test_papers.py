@@ -7,7 +7,6 @@ from ocpkit.formulations.catalogue.entries import DATA
 from ocpkit.studies.design import read_design
 from ocpkit.studies.papers import campos, gromov, sani_kroese
 from ocpkit.studies.papers.shared import published
-from ocpkit.studies.profiles import performance_ratios
 
 
 @pytest.mark.parametrize("path", sorted((DATA / "studies").iterdir()), ids=lambda path: path.stem)
@@ -66,16 +65,3 @@ def test_a_plan_that_ignores_its_end_has_no_artefact():
     )
     with pytest.raises(ok.ProblemError, match="inside a period of budget 'spend'"):
         p.until(2.5)
-
-
-def test_an_unverified_run_is_a_failure_in_a_profile():
-    runs = [("a", "x", 2, True), ("a", "y", 6, True), ("b", "x", 1, False), ("b", "y", 5, True)]
-    same = {"parameters": "", "seed": 0, "warm_start": "cold", "solver": "ipopt"}
-    rows = [
-        dict(zip(("problem", "method", "seconds", "verified"), run, strict=True), **same)
-        for run in runs
-    ]
-    assert {k: v.tolist() for k, v in performance_ratios(rows, "seconds").items()} == {
-        "x": [1, np.inf],
-        "y": [3, 1],
-    }

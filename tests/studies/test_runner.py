@@ -84,7 +84,7 @@ def test_the_command_writes_every_output(tmp_path, capsys):
         assert (out / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
     assert r"\begin{tabular}" in (out / "tables" / "summary.tex").read_text()
     page = (out / "index.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 6
 
 
 def test_a_killed_study_resumes_with_no_row_lost_or_repeated(folder, no_report):
