@@ -64,13 +64,13 @@ def _crowded(labels: Iterable[str], most: int = MOST_LINES) -> str:
     return _left_out(islice(labels, most, None), "for lack of room")
 
 
-def _with_legend(figure: Any) -> Any:
+def _with_legend(figure: Any, always: bool) -> Any:
     entries = {
         label: line
         for axes in figure.axes
         for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    if len(entries) > 1:
+    if len(entries) > 1 or (entries and always):
         columns = max(1, min(4, int(figure.get_figwidth() * 12 / (max(map(len, entries)) + 8))))
         figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(entries) // columns))
         figure.legend(
@@ -84,7 +84,10 @@ def _with_legend(figure: Any) -> Any:
     return figure
 
 
-def _panels(groups: dict[str, Any], title: str, draw: Callable[[Any, Any], None]) -> Any:
+def _panels(
+    groups: dict[str, Any], title: str, draw: Callable[[Any, Any], None], legend: bool = False
+) -> Any:
+    """A panel for each group. A single line gets a `legend` only if that is asked for."""
     if not groups:
         return None
     note = f" (the first {MOST_PANELS} of {len(groups)})" * (len(groups) > MOST_PANELS)
@@ -94,7 +97,7 @@ def _panels(groups: dict[str, Any], title: str, draw: Callable[[Any, Any], None]
     for panel, (label, group) in zip(axes, groups.items(), strict=False):
         panel.set_title(literal(label if len(label) < 50 else label[:47] + "..."), fontsize=9)
         draw(panel, group)
-    return _with_legend(figure)
+    return _with_legend(figure, legend)
 
 
 def _shares(
@@ -129,6 +132,8 @@ def _shares(
         panel.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * _is_labelled(x, ends))
         panel.set(xlim=ends, ylim=(-0.02, 1.03), xlabel=_WORDS[part[1]] + axis)
         panel.set(ylabel=f"share {success(rows)} within it")
+        if len(parts) == 1:  # the axis says it all
+            panel.set_title("")
 
     count = len(grouped(rows, case))
     caption = f" There {'is 1 case' if count == 1 else f'are {count} cases'}"
@@ -138,7 +143,9 @@ def _shares(
     for name, (curves, measure) in found.items():
         unknown = (label for label in styles if label not in curves)
         caption += _left_out(unknown, f"of '{name}', as their {_WORDS[measure]} are not known")
-    return _panels(found, title, draw), caption + _crowded(labels) + _crowded(found, MOST_PANELS)
+    return _panels(found, title, draw, len(labels) > 1), caption + _crowded(labels) + _crowded(
+        found, MOST_PANELS
+    )
 
 
 def _is_labelled(tick: float, ends: Any) -> bool:
@@ -228,9 +235,9 @@ def convergence(rows: list[Row], history: Callable[[Row], Any]) -> Drawn:
 
     groups = grouped(own, lambda row: instance(row) + f", {row['mesh']}" * meshes)
     groups = {n: g for n, g in groups.items() if any(row["linear_solver"] for row in g)}
-    figure = _panels(groups, "Convergence", draw)
+    figure = _panels(groups, "Convergence", draw, len(labels) > 1)
     caption = "IPOPT's own measure of its error at each iterate"
-    caption += f", for the solver {solver} alone" * bool(others)
+    caption += f", for the solver '{solver}' alone" * bool(others)
     caption += ", from the first seed" * (len({row["seed"] for row in rows}) > 1) + "."
     caption += " A search's NLPs follow each other, so a rise may mark a new one." * several
     caption += _left_out((n for n in styles if n not in drawn), "as they give no such record")

@@ -6,6 +6,7 @@ which sends its iterates here and can be killed.
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -38,28 +39,34 @@ _SHOW_THE_START = ("fatrop", "sqpmethod")
 def run(
     solver: str, nlp: ScaledNLP, start: PrimalDual, options: Mapping[str, Any], guard: Guard
 ) -> Run:
-    began, ends = time.perf_counter(), list[Run]()
-    seen = Latest(start.x, -(solver in _SHOW_THE_START))
+    began, ends, parent = time.perf_counter(), list[Run](), os.getpid()
+    seen, outlet = Latest(start.x, -(solver in _SHOW_THE_START)), list[Callable[[Any], None]]()
+    # The child only calls the solver, so that it needs no lock which another thread may hold.
+    here = Guard(lambda: os.getpid() == parent and guard.stopping)
+    make = _fatrop if solver == "fatrop" else _other
+    call = make(solver, nlp, start, options, here, lambda x: outlet[0](x))
 
     def solve(send: Callable[[Any], None]) -> None:
-        call = (_fatrop if solver == "fatrop" else _other)(solver, nlp, start, options, guard, send)
-        with _silenced(options):
-            called, cpu = time.perf_counter(), time.process_time()
-            point, stats = call()
-            seconds, cpu = time.perf_counter() - called, time.process_time() - cpu
+        outlet.append(send)
+        called, cpu = time.perf_counter(), time.process_time()
+        point, stats = call()
+        seconds, cpu = time.perf_counter() - called, time.process_time() - cpu
         send(replace(_outcome(point, stats), seconds=seconds, cpu_seconds=cpu))
 
     def receive(message: Any) -> None:
         (ends.append if isinstance(message, Run) else seen.step)(message)
 
-    fault, count = in_child(solve, receive, lambda: guard.stopping), max(seen.iterations, 0)
+    setup = time.perf_counter() - began
+    with _silenced(options):
+        fault, count = in_child(solve, receive, lambda: guard.stopping), max(seen.iterations, 0)
     if ends:
         status = STOPPED if guard.stopping and not ends[0].converged else ends[0].status
         count = count if ends[0].iterations is None else ends[0].iterations
         setup = time.perf_counter() - began - ends[0].seconds
         return replace(ends[0], status=status, iterations=count, setup_seconds=setup)
     if guard.stopping or count:  # SLEQP raises when it fails, and when it is told to stop
-        return Run(completed(nlp, seen.x), STOPPED if guard.stopping else f"Failed: {fault}", count)
+        status = STOPPED if guard.stopping else f"Failed: {fault}"
+        return Run(completed(nlp, seen.x), status, count, setup_seconds=setup)
     return crashed(start, f"{solver} ended with {fault}")
 
 

@@ -48,7 +48,7 @@ def test_the_sample_of_version_1_opens(tmp_path):
         (lambda d: "{", "not valid JSON"),
         (lambda d: "[" * 100_000, "not valid JSON"),
         (lambda d: "[1]", "not a solution"),
-        (lambda d: json.dumps({**d, "version": 3}), "version 3.*Upgrade"),
+        (lambda d: json.dumps({**d, "version": 4}), "version 4.*Upgrade"),
         (lambda d: json.dumps({**d, "path": {}}), "'path' is missing or malformed"),
         (lambda d: json.dumps({**d, "verified": "no"}), "'verified'"),
         (lambda d: json.dumps({**d, "parameter_values": []}), "fewer columns"),
@@ -104,7 +104,7 @@ def test_signals_take_any_time_within_the_horizon(si_solution):
 def test_the_sample_of_version_1_is_saved_again_as_it_was(tmp_path):
     ok.load(SAMPLE).save(tmp_path / "s.json")
     old, new = (json.loads(path.read_text()) for path in (SAMPLE, tmp_path / "s.json"))
-    assert new["version"] == 2 and new["events"] == new["observations"] == {}
+    assert new["version"] == 3 and new["events"] == new["observations"] == {}
     for key in old.keys() - {"version", "layout", "path", "outputs", "optimality"}:
         assert new[key] == old[key]
     assert new["path"]["states"]["coefficients"] == old["path"]["states"]["coefficients"]
@@ -121,3 +121,11 @@ def test_the_sample_of_version_2_opens(tmp_path):
     assert np.isnan(s.observations["cases"].values[1, 0]) and "begin" in s.standard_errors
     assert ok.solve(problem, warm_start=s).objective == pytest.approx(s.objective, rel=1e-6)
     s.plot(tmp_path / "s.png")
+
+
+def test_the_sample_of_version_3_opens():
+    s = ok.load(SAMPLE.with_name("solution-v3.json"))
+    assert s.objective == pytest.approx(np.tanh(2) / 2, rel=1e-4) and s.kkt_error < 1e-6
+    assert s.iterations is None and [(a.stage, a.iterations) for a in s.attempts] == [
+        ("first", None)
+    ]
