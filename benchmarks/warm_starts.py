@@ -1,4 +1,4 @@
-"""What cross-entropy and the sweep reach, what they save IPOPT, and how fast the rollouts are."""
+"""What cross-entropy and the sweep reach, and how fast the rollouts are."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
-from timing import best_of, geometric_mean, hardware, heading, row
+from timing import best_of, hardware, heading, row
 
 import ocpkit as ok
 from ocpkit.formulations.instance import Instance
@@ -60,39 +60,16 @@ def kernels() -> None:
 
 
 def starts() -> None:
-    columns = (
-        "problem",
-        "CE gap",
-        "CE (s)",
-        "sweep gap",
-        "sweep (s)",
-        "cold",
-        "from CE",
-        "from sweep",
-        "restart",
-    )
-    heading(
-        "Gaps to the reference, and IPOPT's iterations on LGR(50, 4) / MultipleShooting(50)",
-        columns,
-    )
-    ratios = []
+    heading("Gaps to the reference", ("problem", "CE gap", "CE (s)", "sweep gap", "sweep (s)"))
     for name in ok.catalogue.names():
         p, reference = ok.catalogue.load(name), ok.catalogue.reference(name)
         ok.cross_entropy(p, max_iterations=1)  # compiles
         found = [ok.cross_entropy(p), None if p.model().baselines else ok.sweep(p)]
-        counts = []
-        for method in (ok.LGR(50), ok.MultipleShooting(50)):
-            cold = ok.solve(p, method)
-            solved = [start and ok.solve(p, method, warm_start=start) for start in (*found, cold)]
-            assert all(abs(s.objective / cold.objective - 1) < 1e-7 for s in solved if s)
-            counts.append([s.iterations if s else "-" for s in (cold, *solved)])
-            ratios.append(solved[0].iterations / cold.iterations)
         cells = [
             (f"{abs(w.objective / reference - 1):.0e}", f"{w.seconds:.1f}") if w else "--"
             for w in found
         ]
-        row(name, *cells[0], *cells[1], *(f"{a} / {b}" for a, b in zip(*counts, strict=True)))
-    print(f"\nIterations from CE over cold, geometric mean: {geometric_mean(ratios):.2f}")
+        row(name, *cells[0], *cells[1])
 
 
 if __name__ == "__main__":

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ..support.arrays import Array, positive_number
-from ..support.cancellation import cancellable
 from ..support.files import PathLike
 from ..support.turns import one_at_a_time
 from ..transcriptions.nlp.names import names
@@ -84,7 +83,7 @@ class PlainNLP(ScaledNLP):
             warm["warm_start_init_point"] = "yes"
         rows = np.zeros(self.m) if given.y is None else given.y
         first = PrimalDual(given.x, rows, np.zeros(self.n) if given.z is None else given.z)
-        with one_at_a_time(), cancellable(None), Deadline(limit).catching_interrupts() as deadline:
+        with one_at_a_time(), Deadline(limit).catching_interrupts() as deadline:
             setup = self._differentiated(first.x)
             self.forget_last_point()
             run = chosen.run(self, first, chosen.settings(warm), lambda: deadline.reason)

@@ -150,7 +150,8 @@ class Solver:
             raise ProblemError(
                 f"options must map the solver's option names to values, not {options!r}."
             )
-        self.is_ipopt, self._choice, self._plain = choice == "ipopt", choice, plain
+        self.is_ipopt = isinstance(choice, str) and choice == "ipopt"
+        self._choice, self._plain = choice, plain
         self.options = {key: self._simple(value) for key, value in (options or {}).items()}
         self.name, self.binding, self._run_by = _reached(choice, binding, self.options)
         if binding not in (None, self.binding):
@@ -280,15 +281,15 @@ def _reached(
     if callable(choice):
         name = getattr(choice, "__name__", type(choice).__name__)
         return name, "function", partial(function_binding.run, choice)
+    if not isinstance(choice, str) or choice not in ("ipopt", *OTHERS):
+        raise ProblemError(
+            unknown("solver", str(choice), ("ipopt", *OTHERS))
+            + " An executable is given as ocpkit.AMPL(name), and your own solver as a function."
+        )
     if choice == "ipopt":
         if binding == "casadi" or why_no_cyipopt():
             return choice, "casadi", partial(casadi_binding.run, named)
         return choice, "cyipopt", cyipopt_binding.run
-    if not isinstance(choice, str) or choice not in OTHERS:
-        raise ProblemError(
-            unknown("solver", choice, ("ipopt", *OTHERS))
-            + " An executable is given as ocpkit.AMPL(name), and your own solver as a function."
-        )
     if choice in _OF_SCIPY:
         return choice, "scipy", partial(scipy_binding.run, choice)
     return choice, "casadi", partial(casadi_others.run, choice)

@@ -53,6 +53,8 @@ def _encoded(value: Any) -> Any:
 def to_data(solution: SolutionData) -> dict[str, Any]:
     solution.flat_gradient()
     content = {name: _encoded(getattr(solution, name)) for name in _READERS}
+    # The options of a user's own solver may be any objects, which are kept as their descriptions.
+    content["options"] = json.loads(json.dumps(content["options"], default=repr, skipkeys=True))
     if solution.spread is not None:
         content["scenarios"] = _encoded(solution.spread)
     # Names are listed, not keyed, because their order matters and tools that edit JSON sort keys.

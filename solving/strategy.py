@@ -28,7 +28,6 @@ DEFAULT = Strategy(
         sampling.aimed_policy,
         starts.steadier_method,
         sampling.sampled_policies,
-        starts.more_patience,
         starts.careful_options,
         *[infeasibility.finer_mesh] * infeasibility.MOST_MESHES,
         infeasibility.other_method,
@@ -39,7 +38,6 @@ DEFAULT = Strategy(
     tests=TESTS,
     improve=(
         pulses.as_pulses,
-        modes.off_thresholds,
         findings.better_plans,
         modes.guarded_start,
         sampling.other_valleys,

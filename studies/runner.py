@@ -49,7 +49,7 @@ class StudyResult:
         The folder that holds ``runs.csv`` and the report, ``index.html``.
     rows : list of dict
         One row for each run, with the columns of ``runs.csv`` as keys and None for what is unknown.
-        The further key "values" maps each swept parameter to its value.
+        The further key "values" maps each swept or listed setting to its value.
     reused : int
         How many of the runs were read from `folder` instead of being run again.
     """

@@ -28,9 +28,8 @@ from ...support.errors import ProblemError
 from ...verification.finding import Verdict
 from ..history import History
 
-#: The margins by which an argument is kept off its threshold, as shares of its range. The first is
-#: above the mesh's default error, and the second is tried if the simulation still crosses.
-_MARGINS = (3e-6, 3e-5)
+#: An argument is kept off its threshold by this share of its range, which exceeds a mesh's error.
+_MARGIN = 3e-6
 #: A bound is kept exactly, so its margin need only be above rounding.
 _BOUND_MARGIN = 1e-9
 #: A change of mode is kept if it gains this share of the objective, which is above a mesh's noise.
@@ -61,7 +60,7 @@ def in_modes(plan: Plan) -> Iterator[Plan]:
         method = method.steadier() or method
     ranges = argument_ranges(statement.guesses)
     start = _Start(statement, plan.guess, statement.instance, ranges, replace(plan, method=method))
-    for found in start.plans([start.read(start.margins(_MARGINS[0]))]):
+    for found in start.plans([start.read(start.margins())]):
         yield replace(found, key=None)
 
 
@@ -85,23 +84,6 @@ def other_modes(lead: Verdict, history: History) -> Iterator[Plan]:
     for changed in start.changed(shown, neighbours):
         accept = partial(_gains_in, changed, candidate, history)
         yield from (replace(plan, accept=accept) for plan in start.plans([changed]))
-
-
-def off_thresholds(lead: Verdict, history: History) -> Iterator[Plan]:
-    """If a refined result does not hold as written: the modes that it shows, and wider guards."""
-    candidate, modes = lead.candidate, lead.candidate.statement.last
-    if not isinstance(modes, Modes) or lead.feasible or not candidate.solved:
-        return
-    own, start = modes.sequences, _Start.of(candidate.plan, candidate.path, history)
-    shown = start.shown(own)
-    if not _keeps_to(own, shown):
-        yield from start.plans([shown])
-    guarded = _guarded(shown if _order(shown) == _order(own) else own)
-    for share in _MARGINS:
-        margins = start.margins(share)
-        yield from start.plans(
-            [[replace(s, margin=m) for s, m in zip(guarded, margins, strict=True)]]
-        )
 
 
 def guarded_start(lead: Verdict, history: History) -> Iterator[Plan]:
@@ -141,9 +123,9 @@ class _Start:
     def thresholds(self) -> list[Threshold]:
         return self.source.model.derived(Switches).thresholds
 
-    def margins(self, share: float) -> Array:
+    def margins(self) -> Array:
         exact = [threshold.linear_in is not None for threshold in self.thresholds]
-        return self.ranges * np.where(exact, _BOUND_MARGIN, share)
+        return self.ranges * np.where(exact, _BOUND_MARGIN, _MARGIN)
 
     def read(self, margins: Array) -> list[Sequence]:
         return read_sequences(self.statement.instance, self.path, self.ranges, margins)

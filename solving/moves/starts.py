@@ -15,7 +15,6 @@ from ...simulation.trajectory import Trajectory
 from ...solvers.first_mesh import first_mesh
 from ...solvers.plan import Plan
 from ...solvers.run import OUT_OF_ITERATIONS
-from ...solvers.solver import IPOPT
 from ...support.arrays import merge_points, spread
 from ...support.polynomials import gauss
 from ...transcriptions.mesh import NARROWEST, Mesh
@@ -94,15 +93,6 @@ def steadier_method(history: History) -> Iterator[Plan]:
     for plan in (*plans, replace(task.cold_plan, method=steady)):
         reason = "straight-line controls" if method.rings else "implicit integrator"
         yield _impatient(replace(plan, reason=reason))
-
-
-def more_patience(history: History) -> Iterator[Plan]:
-    """The first guess again, if its run was given up early."""
-    plan = history.task.cold_plan
-    for ending in history.endings:
-        cut_short = ending.status == OUT_OF_ITERATIONS and ending.iterations < IPOPT["max_iter"]
-        if cut_short and ending.plan.patience and ending.plan.reason == plan.reason:
-            yield replace(plan, reason=f"{plan.reason}, with more patience")
 
 
 def careful_options(history: History) -> Iterator[Plan]:

@@ -2,6 +2,8 @@
 
 import csv
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -256,3 +258,16 @@ def test_the_suite_is_exported_with_its_best_known_values(folder, monkeypatch, c
         assert sizes == [row["variables"], row["constraints"]]
         assert float(row["best_known"]) == ok.suite.reference(row["problem"])
     assert main(["export", "fuller", "one.nl", "--intervals", "3,6"]) == 2
+
+
+def test_the_learned_start_of_the_example_beats_a_cold_one(folder):
+    example = Path(__file__).parents[2] / "examples" / "learned_start.py"
+    subprocess.run([sys.executable, example], check=True, capture_output=True)
+    with open("learned-start/runs.csv", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 60 and {row["solved"] for row in rows} == {"True"}
+    far, count = (
+        np.reshape([float(row[k]) for row in rows], (3, 20)).mean(axis=1)
+        for k in ("distance", "iterations")
+    )
+    assert far[2] < far[1] < far[0] and count[2] < count[0] / 2
