@@ -41,6 +41,7 @@ _HOMES = {
     "solvers.run": ("Run",),
     "solving.export": ("NLP", "transcribe"),
     "solving.solution": ("Interrupted", "Solution", "SolveError", "load"),
+    "solving.prepared": ("Prepared", "prepare"),
     "solving.solve": ("solve",),
     "warmstarts.cross_entropy.search": ("cross_entropy",),
     "warmstarts.random_start": ("random_start",),
@@ -52,6 +53,8 @@ _HOMES = {
     "simulation.result": ("Scenario",),
     "analysis.declare": ("scenarios",),
     "analysis.evaluation": ("Evaluation", "evaluate"),
+    "analysis.frontier": ("Frontier", "vary"),
+    "analysis.replanning": ("Replanning", "replan"),
     "analysis.worth": ("Worth", "worth"),
     "studies.horizons": ("HorizonCheck", "compare_horizons"),
     "studies.runner": ("StudyResult", "study"),
@@ -64,6 +67,10 @@ if TYPE_CHECKING:
     from .analysis.declare import scenarios as scenarios
     from .analysis.evaluation import Evaluation as Evaluation
     from .analysis.evaluation import evaluate as evaluate
+    from .analysis.frontier import Frontier as Frontier
+    from .analysis.frontier import vary as vary
+    from .analysis.replanning import Replanning as Replanning
+    from .analysis.replanning import replan as replan
     from .analysis.worth import Worth as Worth
     from .analysis.worth import worth as worth
     from .formulations import catalogue as catalogue
@@ -83,6 +90,8 @@ if TYPE_CHECKING:
     from .solvers.run import Run as Run
     from .solving.export import NLP as NLP
     from .solving.export import transcribe as transcribe
+    from .solving.prepared import Prepared as Prepared
+    from .solving.prepared import prepare as prepare
     from .solving.solution import Interrupted as Interrupted
     from .solving.solution import Solution as Solution
     from .solving.solution import SolveError as SolveError

@@ -90,6 +90,11 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--starts", type=int, default=1, metavar="N", help="search for other optima from N starts"
     )
+    solve.add_argument(
+        "--vary",
+        metavar="NAME=FROM:TO:COUNT",
+        help="a parameter, or a budget's or constraint's limit",
+    )
     solve.add_argument("--seed", type=int, default=0, help="of cross-entropy and of the starts")
     solve.add_argument("--tolerance", type=float, help="of the adaptive mesh (default 1e-6)")
     solve.add_argument(

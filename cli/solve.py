@@ -38,6 +38,12 @@ def run(options: Namespace) -> bool:
             problem, parameters = chosen_problem(options)
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", OcpkitWarning)  # they are printed with the result
+            if options.vary:
+                from . import vary
+
+                frontier = vary.varied(options, problem, chosen, parameters)
+                stack.close()
+                return vary.report(frontier, problem, options)
             start = _warm_start(options, problem, parameters)
             solution = solve(
                 problem,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeVar
 
 import casadi as ca
@@ -92,6 +92,8 @@ class Quantity:
     shape: tuple[int, ...] = ()
     #: A control's limits on its rate of change.
     rate: Range | None = None
+    #: When the first period of a held control began, if that was before the horizon did.
+    held_since: float | None = None
     #: Whether a state must end where it began.
     periodic: bool = False
 
@@ -144,6 +146,15 @@ class Constraint:
     times: ca.SX | None = None
     #: The symbol of a `Window`.
     during: ca.SX | None = None
+
+    def at_times(self, kept: list[int]) -> Constraint:
+        """The constraint at only some of its `times`."""
+        assert self.times is not None
+        sides = (
+            ca.reshape(s, self.times.numel(), -1) for s in (self.limits.lower, self.limits.upper)
+        )
+        limits = Range(*(ca.vec(side[kept, :]) for side in sides))
+        return replace(self, times=self.times[kept], limits=limits)
 
 
 @dataclass(frozen=True)

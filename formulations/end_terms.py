@@ -82,7 +82,8 @@ class EndTerms:
         for q in self._held:
             assert q.rate is not None and q.grid is not None
             columns = np.searchsorted(self.instants, self._timeline.grid(q.grid)[1:]).tolist()
-            lengths = np.diff(q.grid)[: len(columns) - 1]
+            began = q.grid[0] if q.held_since is None else q.held_since
+            lengths = np.diff(np.append(began, q.grid[1:]))[: len(columns) - 1]
             for k, name in enumerate(q.entries if len(lengths) else []):
                 values = self.nodes[self._sizes[0] + controls.index(name), columns].T
                 allowed = Range(q.rate.lower[k] * lengths, q.rate.upper[k] * lengths)

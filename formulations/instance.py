@@ -88,10 +88,14 @@ class Instance:
         other.guessed, other.guessed_start = self.guessed, self.guessed_start
         return other
 
-    def changed(self, parameters: Mapping[str, Any]) -> Instance:
-        """A new instance of the same problem, in which the named `parameters` are different."""
+    def values_with(self, parameters: Mapping[str, Any]) -> Array:
+        """The values of all the parameters, with the named ones changed."""
+        return _parameter_values(self.model, parameters, self.parameters)
+
+    def with_values(self, parameters: Array) -> Instance:
+        """A new instance of the same problem, on the timeline that these values give."""
         other = object.__new__(Instance)
-        other._begin(self.model, _parameter_values(self.model, parameters, self.parameters))
+        other._begin(self.model, parameters)
         return other
 
     def restated(self, problem: Problem, more: Array | None = None) -> Instance:

@@ -32,6 +32,7 @@ from .events import Events
 from .float_guard import guard_symbols
 from .model import Model, first_model
 from .registry import BOUNDARY, MAX_SIZE, RUNNING, refuse_taken
+from .remainder import remainder
 from .shortening import shortened
 from .validation import Known, column, expression, limits, period_grid
 
@@ -741,6 +742,54 @@ class Problem(Events):
         shorter = shortened(self, finite_number(end, "The new end"))
         guard_symbols(shorter, shorter._known)
         return shorter
+
+    def after(self, time: float, result: Any) -> Problem:
+        """Make the problem that remains at a later time, after what a result has done until then.
+
+        It starts from the result's states, after any jump at that time. Budgets lose what has been
+        spent. A hold that is under way goes on, and a control with a `max_rate` goes on from its
+        last value. Static variables that have acted are fixed, and events that are over are left
+        out. The running objective counts only from then on.
+
+        Parameters
+        ----------
+        time : float
+            The new start, which lies inside the horizon.
+        result : Solution, Simulation or WarmStart
+            A result of this problem, or of `until`, that reaches that time. It may be at other
+            parameters, which the new problem does not take over.
+
+        Returns
+        -------
+        Problem
+            The copy, which has the same symbols. This problem is unchanged.
+
+        Raises
+        ------
+        ProblemError
+            If the time is outside the horizon or the result, the result is of another problem, or
+            this one has scenarios.
+
+        Examples
+        --------
+        >>> p = ok.catalogue.load("si")
+        >>> rest = p.after(5, ok.simulate(p, {"u": 1}))
+        >>> round(ok.solve(rest).budgets["spend"].limit, 6)
+        5.0
+        """
+        now = finite_number(time, "The new start")
+        if self.scenarios is not None:
+            raise ProblemError(
+                "after() takes no problem with scenarios. Call it on the original, with the result "
+                "of one scenario, and give that new scenarios."
+            )
+        if not self.start < now < (self.end if self.end is not None else np.inf):
+            raise ProblemError(f"The new start, {now:g}, must lie inside the horizon.")
+        if not hasattr(result, "past"):
+            raise ProblemError(f"after() needs a result of this problem, not {result!r}.")
+        rest = remainder(self, result.past(self, now))
+        guard_symbols(rest, rest._known)
+        return rest
 
     def model(self) -> Model:
         """The flat form that methods work on. It is kept until the declaration changes."""

@@ -11,7 +11,7 @@ import numpy as np
 from ..support.arrays import TIME_SLACK
 from ..support.errors import ProblemError
 from ..support.symbolic import numbers_of
-from .declarations import Declaration, Measurements, Range
+from .declarations import Declaration, Measurements
 
 D = TypeVar("D", bound=Declaration)
 
@@ -71,6 +71,4 @@ def _drop_later(problem: Declaration, end: float) -> None:
         if c.times is not None and not kept(c.times):
             del problem.constraints[name]
         elif c.times is not None:
-            sides = (ca.reshape(s, c.times.numel(), -1) for s in (c.limits.lower, c.limits.upper))
-            limits = Range(*(ca.vec(side[kept(c.times), :]) for side in sides))
-            problem.constraints[name] = replace(c, times=c.times[kept(c.times)], limits=limits)
+            problem.constraints[name] = c.at_times(kept(c.times))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import casadi as ca
 import numpy as np
@@ -15,10 +16,15 @@ from ..formulations.instance import Instance
 from ..simulation.piecewise import Piecewise
 from ..simulation.result import without_slivers
 from ..simulation.trajectory import SAMPLES, Trajectory
-from ..support.arrays import spread
+from ..support.arrays import Array, spread
 from ..support.errors import ProblemError
 from ..support.symbolic import stack
 from .expressions import along
+
+
+def at(instance: Instance, parameters: Array) -> Instance:
+    """`instance` with other values of the user's parameters, which come before any added."""
+    return instance.at(np.append(parameters, instance.parameters[len(parameters) :]))
 
 
 class Reduction(ABC):
@@ -43,6 +49,16 @@ class Reduction(ABC):
     @abstractmethod
     def forward(self, source: Instance, path: Trajectory) -> tuple[Instance, Trajectory]:
         """A path of the source as a start for the restatement."""
+
+    def at(self, parameters: Array) -> Self:
+        """The same restatement, with other values of the user's parameters."""
+        other = copy.copy(self)
+        other.source, other.instance = (at(one, parameters) for one in (self.source, self.instance))
+        return other
+
+    def holds(self) -> bool:
+        """Whether the restatement is still exact, after `at` has changed the parameters."""
+        return True
 
     @property
     def key(self) -> Hashable:

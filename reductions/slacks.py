@@ -68,11 +68,26 @@ class Slacks(Reduction):
         #: Each slack as an expression of the user's symbols: the controls, and the static ones.
         self._definitions: dict[str, list[ca.SX]] = {"control": [], "variable": []}
         self._kinks: dict[int, _Kink] = {}
+        #: What the restatement rests on: each slope that must not be negative, with whether it must
+        #: be positive; and between them each slack with its kink, whose bounds later ones need.
+        self._grounds: list[tuple[ca.SX, ca.SX | bool]] = []
         changed = False
         for running in (True, False):
             changed |= self._open_magnitudes(running)
             changed |= self._lift_kinks(running)
         self.instance = source.restated(self._problem) if changed else source
+
+    def holds(self) -> bool:
+        if all(isinstance(role, ca.SX) for _, role in self._grounds):
+            return True
+        ranges = symbol_ranges(self.source)
+        for expression, role in self._grounds:
+            low, high = bounds_of(expression, ranges)
+            if isinstance(role, ca.SX):
+                ranges[role.element_hash()] = low, high
+            elif not (low > 0 if role else low >= 0):
+                return False
+        return True
 
     @np.errstate(all="ignore")
     def forward(self, source: Instance, path: Trajectory) -> tuple[Instance, Trajectory]:
@@ -153,7 +168,7 @@ class Slacks(Reduction):
 
     def _forces(self, family: list[_Kink], running: bool) -> list[float] | None:
         """The least force that presses each slack onto its kink; None if one is pressed away."""
-        expressions, forces = Expressions(self._problem, running), []
+        expressions, forces, grounds = Expressions(self._problem, running), [], []
         # A kink inside another one that stays a kink is found there, as that has been put back.
         jacobian = ca.jacobian(expressions.column, stack(kink.symbol for kink in family))
         for kink, slopes in zip(family, ca.horzsplit(jacobian), strict=True):
@@ -164,7 +179,9 @@ class Slacks(Reduction):
             for row in slopes.sparsity().row():
                 kind, name = expressions.owners[row]
                 sense = self._sense(kind, name, stack(kink.written))
-                low, _ = bounds_of(self._restored(kink.way * sense * slopes[row]), self._ranges)
+                slope = self._restored(kink.way * sense * slopes[row])
+                low, _ = bounds_of(slope, self._ranges)
+                grounds += [(slope, bool(low > 0))] * (not slope.is_constant())
                 if not sense or not low >= 0:
                     return None
                 windowed = (
@@ -172,6 +189,7 @@ class Slacks(Reduction):
                 )
                 least.append(0.0 if windowed else float(low))
             forces.append(max(least))
+        self._grounds += grounds
         return forces
 
     def _sense(self, kind: str, name: str, operands: ca.SX) -> int:
@@ -208,6 +226,7 @@ class Slacks(Reduction):
             slack = problem.hidden(name, "variable", lower, None, size)
         self._definitions["control" if at is None else "variable"].append(exact)
         self._ranges[slack.element_hash()] = bounds_of(exact, self._ranges)
+        self._grounds.append((exact, slack))
         rows = [side - slack for side in sides if side is not lower]
         if loose:
             # This roof is always above the kink. It keeps the solver's barrier from lifting the

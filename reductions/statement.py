@@ -20,7 +20,7 @@ from ..transcriptions.mesh import Mesh
 from ..transcriptions.nlp.dynamics import Dynamics
 from ..transcriptions.scaling.measure import measure_scales
 from ..transcriptions.scaling.scales import Scales
-from .reduction import Reduction
+from .reduction import Reduction, at
 
 R = TypeVar("R", bound=Reduction)
 
@@ -90,6 +90,11 @@ class Statement:
     def on(self, instance: Instance) -> Statement:
         """The same chain, with its problem on another timeline or under other limits."""
         return replace(self, instance=instance)
+
+    def at(self, parameters: Array) -> Statement:
+        """The same chain and timeline, with other values of the user's parameters."""
+        chain = tuple(reduction.at(parameters) for reduction in self.chain)
+        return Statement(at(self.instance, parameters), chain)
 
     def reduced(self, reduction: Reduction, path: Trajectory) -> tuple[Statement, Trajectory]:
         """The statement after one more reduction, and `path` as a start for it."""

@@ -158,6 +158,12 @@ class Result:
         weights = enumerate(parts.weights.tolist())
         return [Scenario(**parts.fields(k), weight=w, uncertain=uncertain) for k, w in weights]
 
+    def past(self, problem: Any, time: float) -> Any:
+        """What `Problem.after` needs to know of the time until then."""
+        from .past import past_of
+
+        return past_of(self, problem, time)
+
     def common_plan(self) -> Result:
         """The plan of a result with scenarios, in a form that suits the original problem."""
         if self.spread is not None and self.spread.learning:
@@ -243,9 +249,13 @@ class Result:
         return {name: plain(values[s.columns].reshape(shapes[name])) for name, s in slots.items()}
 
     def curve(self, group: str) -> Piecewise:
-        curves = {"state": self.path.states, "control": self.path.controls, "output": self.outputs}
-        constants = self.path.statics if group == "variable" else self.parameter_values
-        return curves.get(group) or Piecewise.constant(constants)
+        if group in ("state", "control"):
+            return self.path.states if group == "state" else self.path.controls
+        if group == "output":
+            return self.outputs
+        return Piecewise.constant(
+            self.path.statics if group == "variable" else self.parameter_values
+        )
 
     def costate(self, name: str) -> Signal:
         """The derivative of the objective still to come with respect to a state, over time.
@@ -495,6 +505,14 @@ def without_slivers(instance: Instance, controls: Piecewise, clock: Clock) -> Pi
         *instance.control_bounds(midpoints(controls.breaks)[~kept]),
     )
     return replace(controls, coefficients=coefficients)
+
+
+def shown_path(instance: Instance, path: Trajectory) -> Trajectory:
+    """A path as a `Result` without scenarios has it."""
+    path = with_implied(instance, path)
+    clock = instance.clock(path.statics)
+    path = replace(path, controls=without_slivers(instance, path.controls, clock))
+    return path.retimed(clock.knots, clock.shares)
 
 
 def as_result(instance: Instance, path: Trajectory) -> Result:

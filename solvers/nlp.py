@@ -84,7 +84,7 @@ class PlainNLP(ScaledNLP):
         rows = np.zeros(self.m) if given.y is None else given.y
         first = PrimalDual(given.x, rows, np.zeros(self.n) if given.z is None else given.z)
         with one_at_a_time(), Deadline(limit).catching_interrupts() as deadline:
-            setup = self._differentiated(first.x)
+            before, setup = dict(self.evaluations), self._differentiated(first.x)
             self.forget_last_point()
             run = chosen.run(self, first, chosen.settings(warm), lambda: deadline.reason)
             run = replace(run, setup_seconds=setup + run.setup_seconds)
@@ -92,14 +92,14 @@ class PlainNLP(ScaledNLP):
                 raise KeyboardInterrupt
             if run.status == STOPPED and deadline.reason:
                 run = replace(run, status=OUT_OF_TIME)
-            if not run.answered:
-                return run
-            point = completed(self, run.x, run.y, run.z)
-            with np.errstate(all="ignore"):
-                objective = self.objective(run.x)
-            return replace(
-                run, iterate=point, objective=objective, kkt_error=kkt_error(self, point)
-            )
+            if run.answered:
+                point = completed(self, run.x, run.y, run.z)
+                with np.errstate(all="ignore"):
+                    objective, error = self.objective(run.x), kkt_error(self, point)
+                run = replace(run, iterate=point, objective=objective, kkt_error=error)
+            # A user's solver that makes this run is charged for the run, and not for measuring it.
+            self.evaluations.update({k: n + run.evaluations.get(k, 0) for k, n in before.items()})
+            return run
 
     @np.errstate(all="ignore")
     def _differentiated(self, x: Array) -> float:

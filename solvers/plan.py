@@ -10,8 +10,9 @@ from ..reductions.statement import Statement
 from ..simulation.trajectory import Trajectory
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.method import Method
-from ..transcriptions.nlp.scaled import Point
+from ..transcriptions.nlp.scaled import Point, ScaledNLP
 from .carrying import Earlier
+from .run import Run
 
 #: A solve that starts near its answer, or that only tests something, has lost its way if it needs
 #: more iterations than this.
@@ -35,6 +36,8 @@ class Plan:
     point: Point | None = None
     #: Whether `point` is an iterate that has jammed against its limits, and is no result.
     jammed: bool = False
+    #: An NLP and a run that has solved it already, so that no solver need be called.
+    made: tuple[ScaledNLP, Run] | None = None
     #: A result on another mesh, which lends the multipliers of its limits.
     earlier: Earlier | None = None
 

@@ -55,9 +55,14 @@ def objective_size(scales: Scales, mesh: Mesh) -> float:
     return scales.objective_scale / (_NODES * len(mesh))
 
 
+def precision(method: Method) -> float:
+    """The tolerance to which an NLP of this method is solved."""
+    return min(_LOOSEST_TOL, _TOL_SHARE * method.tolerance)
+
+
 def usual_options(method: Method, nlp: ScaledNLP) -> dict[str, Any]:
     """IPOPT's options that depend on the method and the NLP, but not on the start."""
-    return {"tol": min(_LOOSEST_TOL, _TOL_SHARE * method.tolerance), **ordering(nlp)}
+    return {"tol": precision(method), **ordering(nlp)}
 
 
 def build(plan: Plan, transcript: Transcript | None = None) -> ScaledNLP:
@@ -145,6 +150,9 @@ class Runner:
 
         Raises `Stopped` after keeping the last iterate, if time is up or a user's limit is reached.
         """
+        if plan.made is not None:
+            self.note(candidate := Candidate(plan, *plan.made), candidate.run.seconds)
+            return candidate
         self.deadline.check()
         with self.deadline.timing("build"):
             nlp = nlp or build(plan)
@@ -162,7 +170,7 @@ class Runner:
         foreign = not self.solver.is_ipopt or bool(self.solver.options)
         candidate = Candidate(plan, nlp, run, foreign)
         self.first_options = self.first_options or options
-        self._record(candidate, self.deadline.elapsed - began)
+        self.note(candidate, self.deadline.elapsed - began)
         self.deadline.check()
         if _LIMITS.get(run.status) in self.solver.options:
             raise Stopped(f"{_LIMITS[run.status]} reached")
@@ -204,7 +212,9 @@ class Runner:
         self.line.tick()
         return self.deadline.reason
 
-    def _record(self, candidate: Candidate, seconds: float) -> None:
+    def note(self, candidate: Candidate, seconds: float) -> None:
+        """Add a run to the record."""
+        self._has_run = True
         plan, nlp, run = candidate.plan, candidate.nlp, candidate.run
         sign, size = nlp.instance.model.sign, float(nlp.row_sizes[0])
         self.history += [(sign * size * value, primal, dual) for value, primal, dual in run.history]

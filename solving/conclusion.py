@@ -34,10 +34,16 @@ from .solution import Interrupted, Solution, SolveError
 from .standard_errors import standard_errors
 from .unverified import effort_of, with_true_objective
 
+UNCHECKED = "unchecked"
+
 
 @np.errstate(all="ignore")
 def conclude(
-    verdict: Verdict, runner: Runner, history: History | None = None, stopped: str | None = None
+    verdict: Verdict,
+    runner: Runner,
+    history: History | None = None,
+    stopped: str | None = None,
+    checked: bool = True,
 ) -> Solution:
     """The solution, whether or not it is verified."""
     candidate, verified = verdict.candidate, verdict.verified and stopped is None
@@ -47,6 +53,8 @@ def conclude(
         kept = "The best converged result" if candidate.run.converged else "The last iterate"
         status = stopped
         message = f"Stopped early ({stopped}). {kept} is kept, and can serve as a warm start."
+    elif not checked:
+        status, message = UNCHECKED, "It is an optimum of the NLP, and has not been checked."
     elif not verified:
         status, message, conflicts = explain(verdict, runner, history)
     if verified:
@@ -60,12 +68,14 @@ def conclude(
     result = Result.fields(written, rollout)
     # On a mesh that the user has fixed, the optimum of the transcription is what was asked for.
     asked_for = candidate.method.intervals is not None and candidate.run.converged
-    if not (verdict.tested or (asked_for and not stopped and not candidate.statement.chain)):
+    if checked and not (
+        verdict.tested or (asked_for and not stopped and not candidate.statement.chain)
+    ):
         claimed = result["objective"]
         result = with_true_objective(result, written, rollout.path, runner.deadline)
         if stopped and result["objective"] != claimed:
             message += f" Its objective is from a simulation. The solver's own was {claimed:.7g}."
-    notes = caveats(verdict) if candidate.run.converged and not stopped else []
+    notes = caveats(verdict) if candidate.run.converged and checked and not stopped else []
     errors: dict[str, Any] = {}
     if written.model.misfits.numel():
         errors, obstacles = standard_errors(candidate, written, verified)
@@ -99,6 +109,9 @@ def conclude(
         gradient=lambda: gradient()[: len(written.parameters)],
         standard_errors=errors,
         uncontrolled=partial(uncontrolled, written, rollout.path),
+        origin=candidate
+        if candidate.solved and candidate.statement.exact and not stopped
+        else None,
         kkt_error=kkt_error(nlp, candidate.run.iterate),
         **effort_of(runner),
     )

@@ -104,7 +104,7 @@ class NLP(PlainNLP):
                 f"warm_start, not from {type(result).__name__}."
             )
         with one_at_a_time(), np.errstate(all="ignore"):
-            point = same_vectors(result, self.method, self.instance, self.transcript.mesh)
+            point = same_vectors(result, self.method, self._statement, self.transcript.mesh)
             if point is not None:
                 x, *own = self.scale(point)
                 return Iterate(x, *(own if multipliers else ()))
@@ -143,7 +143,9 @@ class NLP(PlainNLP):
             given, (written, path) = self._task.given, self._statement.back(self._guess)
             # The old guess spares the search for a new one, and keeps the events in their order.
             old = as_result(written.instance, path)
-            task = replace(self._task, given=given.changed(parameters), warm_start=old)
+            task = replace(
+                self._task, given=given.with_values(given.values_with(parameters)), warm_start=old
+            )
             (statement, guess), mesh = _first_guess(task), self.transcript.mesh
             instance, program = statement.instance, self.program
             if len(instance.grid) == len(self.instance.grid):
@@ -245,6 +247,9 @@ class NLP(PlainNLP):
             solution = conclude(judged(verdict, runner), runner)
             if isinstance(x, Run):
                 solution = replace(solution, **self._effort_of(x, runner.deadline.elapsed))
+                if not (x.converged or solution.verified):
+                    message = f"The run did not converge. It ended with: {x.status}"
+                    solution = replace(solution, status="not converged", message=message)
             return delivered(solution, runner.deadline, throw)
 
     def _effort_of(self, run: Run, check: float) -> dict[str, Any]:

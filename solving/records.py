@@ -10,6 +10,7 @@ from typing import Any
 from ..simulation.piecewise import Piecewise
 from ..simulation.result import Result
 from ..solvers.attempts import Attempt
+from ..solvers.candidate import Candidate
 from ..support.arrays import Array
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.nlp.scaled import Point
@@ -57,6 +58,8 @@ class SolutionData(Result):
     uncontrolled: Callable[[], Result | None] = field(default=lambda: None)
     #: It is NaN if no NLP was solved, or if the result was saved before this was recorded.
     kkt_error: float = field(default=math.nan, kw_only=True)
+    #: The converged result of the last NLP. A solution that was saved and read has none.
+    origin: Candidate | None = field(default=None, kw_only=True)
     #: The other verified optima that a search from many starts has found, the best first.
     others: list[Any] = field(default_factory=list, kw_only=True)
 

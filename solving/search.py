@@ -38,7 +38,7 @@ def search(
 ) -> Solution:
     """The best result of `strategy`, which must also beat the `rivals`."""
     alone = partial(infeasible_alone, partial(_solved_alone, task, runner))
-    if strategy is not FEASIBILITY:
+    if strategy.tests:
         strategy = replace(strategy, stops=(alone, *strategy.stops))
     driver = Driver(task, runner, strategy, rivals)
     try:

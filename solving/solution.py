@@ -12,6 +12,7 @@ from ..solvers.attempts import counted
 from ..support.arrays import Array
 from ..support.errors import OcpkitError, ProblemError
 from ..support.files import PathLike
+from ..support.turns import one_at_a_time
 from . import storage
 from .records import SolutionData
 from .summary import summary
@@ -105,6 +106,48 @@ class Solution(SolutionData):
     def sensitivities(self) -> dict[str, Any]:
         """The derivative of the optimal objective with respect to each parameter."""
         return self.named("parameter", self.flat_gradient())
+
+    def derivative(self, name: str, parameter: str) -> Any:
+        """How a part of the optimal plan moves with a parameter.
+
+        It is the derivative on the solution's own mesh, with the same limits binding. If one of
+        them begins or ceases to bind at this very value, the two sides differ. The result is then
+        NaN, with a warning that names the limit.
+
+        Parameters
+        ----------
+        name : str
+            A control, a state, an output, a static variable or an event.
+        parameter : str
+            A parameter, or one of its entries. A whole vector adds a last axis to the result.
+
+        Returns
+        -------
+        callable or float or numpy.ndarray
+            A function of time; or for a static variable or an event, the number itself.
+
+        Raises
+        ------
+        ProblemError
+            If a name is unknown, the solve did not converge, the solution was read from a file, or
+            the optimum is not unique.
+
+        Examples
+        --------
+        >>> s = ok.solve(ok.catalogue.load("si"))
+        >>> s.derivative("u", "budget")(2.0) > 0
+        True
+        """
+        if self.origin is None:
+            raise ProblemError(
+                "Only a converged result has derivatives, and not once it has been saved or sent "
+                "to another process. Solve again, with this one as the warm start."
+            )
+        from .derivatives import Derivatives
+
+        with one_at_a_time(), np.errstate(all="ignore"):
+            known = vars(self).setdefault("_derivatives", Derivatives(self.origin))
+            return known.of(name, parameter)
 
     def hamiltonian(self, t: Any) -> Any:
         """Evaluate the Hamiltonian along the solution.

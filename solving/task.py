@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 from ..formulations.instance import Instance
@@ -35,6 +36,8 @@ class Task:
     method: Method
     warm_start: Result | None = None
     seed: int = 0
+    #: Whether to sample for a better optimum though there is a warm start.
+    sampling: bool = False
 
     @staticmethod
     def of(
@@ -74,6 +77,12 @@ class Task:
                 if reduction.instance is not statement.instance:
                     statement = Statement(reduction.instance, (*statement.chain, reduction))
         return statement
+
+    def keep_reductions(self, statement: Statement) -> None:
+        """Take over the reductions of an earlier search, which are at these parameters."""
+        chain = tuple(takewhile(lambda one: isinstance(one, REDUCTIONS), statement.chain))
+        own = Statement(chain[-1].instance, chain) if chain else Statement(statement.written)
+        vars(self).update(written=Statement(statement.written), statement=own)
 
     @cached_property
     def warm_path(self) -> Trajectory | None:

@@ -46,13 +46,13 @@ class Choice:
     family: str = ""
 
 
-def describe(settings: Mapping[str, Any]) -> str:
+def describe(settings: Mapping[str, Any], form: str = ".7g") -> str:
     def text(value: Any) -> str:
         if isinstance(value, Mapping):
-            return describe(value)
+            return describe(value, form)
         if isinstance(value, list):
             return f"[{', '.join(map(text, value))}]"
-        return f"{value:.7g}" if isinstance(value, float) else str(value)
+        return format(value, form) if isinstance(value, float) else str(value)
 
     return ", ".join(
         text(value) if isinstance(value, Mapping) else f"{key}={text(value)}"

@@ -30,13 +30,15 @@ def write_comparison(design: Design, rows: list[Row], out: Outputs) -> None:
         if design.raw
         else "Each run is a whole search, and its CPU seconds include the warm start and the check."
     )
+    most = charge["iterations"]
+    counted = f", and {most:,} iterations, which is twice the most of any success" if most else ""
     out.text(f"{sum(row['solved'] for row in rows)} of {len(rows)} runs are {word}. {meaning}")
     out.text(
         "Approaches are compared on the same cases"
         + ", one mesh at a time" * (len(meshes) > 1)
         + f". Iterations and CPU seconds are geometric means with shifts of {SHIFTS['iterations']} "
-        f"and {SHIFTS['cpu_seconds']} s. A failure is charged {charge['iterations']:,} iterations, "
-        f"which is twice the most of any success, and the time limit of {design.time_limit:g} s. "
+        f"and {SHIFTS['cpu_seconds']} s. A failure is charged the time limit of "
+        f"{design.time_limit:g} s{counted}. "
         f"The columns 'in common' take only the cases that every approach has {word}. 'Worse' "
         "counts successes at a worse optimum than another run's. A dash is a figure that is not "
         "known, or has no cases."
@@ -83,7 +85,7 @@ def _table(
     out.table(name, (*["mesh"] * several, "approach", *header), table)
 
 
-def _summary(rows: list[Row], common: set[Any], charge: dict[str, float]) -> list[str]:
+def _summary(rows: list[Row], common: set[Any], charge: dict[str, float | None]) -> list[str]:
     good = [row for row in rows if row["solved"]]
     shared = [row for row in rows if case(row) in common]
     means = [
@@ -115,7 +117,7 @@ def _effort(rows: list[Row]) -> list[str]:
     return [*(cell(count, ".1f") for count in counts), *(cell(s, ".3f") for s in seconds)]
 
 
-def _starts_by_solvers(out: Outputs, rows: list[Row], charge: dict[str, float]) -> None:
+def _starts_by_solvers(out: Outputs, rows: list[Row], charge: dict[str, float | None]) -> None:
     out.text("The same mean of the iterations, by start and solver. Failures are in brackets.")
     solvers = by_solver(rows)
     name = approach_names(next(iter(solvers.values())))

@@ -43,6 +43,8 @@ class Run:
     solver: Choice
     seed: int
     after: int | None
+    #: The parameters as text, with as many digits as it takes to tell the instances apart.
+    point: str
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -169,11 +171,14 @@ def _design(content: dict[str, Any], folder: Path, title: str) -> Design:
             "The warm start 'neighbour' needs [parameters] to sweep over, or 'instances'."
         )
 
+    points = list(map(choices.describe, parameters))
+    if len(set(points)) < len(points):
+        points = [choices.describe(values, form="") for values in parameters]
     runs: list[Run] = []
     for problem, method, start, solver, seed in product(problems, methods, starts, solvers, seeds):
         for k, values in enumerate(parameters):
             after = len(runs) - 1 if start.name == NEIGHBOUR and k % chain else None
-            runs.append(Run(problem, values, method, start, solver, seed, after))
+            runs.append(Run(problem, values, method, start, solver, seed, after, points[k]))
     limit = positive_number(content.get("time_limit", 600), "time_limit")
     tolerance = positive_number(content.get("kkt_tolerance", KKT_TOLERANCE), "kkt_tolerance")
     return Design(

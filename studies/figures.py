@@ -57,7 +57,7 @@ def _styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
 def _left_out(labels: Iterable[str], why: str) -> str:
     names = list(dict.fromkeys(labels))
     more = f", and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-    return f" Left out, {why}: {'; '.join(names[:_MOST_NAMED])}{more}." * bool(names)
+    return f" Left out {why}: {'; '.join(names[:_MOST_NAMED])}{more}." * bool(names)
 
 
 def _crowded(labels: Iterable[str], most: int = MOST_LINES) -> str:
@@ -142,7 +142,8 @@ def _shares(
     caption += "." + " Each panel compares the runs of one solver." * (len(parts) > 1)
     for name, (curves, measure) in found.items():
         unknown = (label for label in styles if label not in curves)
-        caption += _left_out(unknown, f"of '{name}', as their {_WORDS[measure]} are not known")
+        where = f"of the panel '{name}', " * (len(parts) > 1)
+        caption += _left_out(unknown, f"{where}as their {_WORDS[measure]} are not known")
     return _panels(found, title, draw, len(labels) > 1), caption + _crowded(labels) + _crowded(
         found, MOST_PANELS
     )
@@ -200,7 +201,7 @@ def distances(rows: list[Row]) -> Drawn:
 
     caption = "Each mark is a run. A distance is the root mean square over the scaled variables."
     caption += " The crosses at the top are failures." * any(not r["solved"] for r in measured)
-    caption += " A start on the optimum is drawn furthest left." * any(
+    caption += f" A distance of zero is drawn at {least:.1g}." * any(
         row["distance"] < least for row in measured
     )
     if missing := len(rows) - len(measured):

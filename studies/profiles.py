@@ -31,15 +31,15 @@ def is_known(rows: Iterable[Row], measure: str) -> bool:
     return all(row[measure] is not None for row in rows if row["solved"])
 
 
-def charges(rows: list[Row], time_limit: float) -> dict[str, float]:
+def charges(rows: list[Row], time_limit: float) -> dict[str, float | None]:
     """What a failure counts as: the time limit, and twice the most iterations of any success."""
-    most = max((row["iterations"] or 0 for row in rows if row["solved"]), default=0)
-    return {"iterations": 2 * max(most, 1), "cpu_seconds": time_limit}
+    counts = [row["iterations"] for row in rows if row["solved"] and row["iterations"] is not None]
+    return {"iterations": 2 * max(1, *counts) if counts else None, "cpu_seconds": time_limit}
 
 
-def shifted_mean(rows: list[Row], measure: str, charge: float) -> float | None:
+def shifted_mean(rows: list[Row], measure: str, charge: float | None) -> float | None:
     """exp(mean(log(value + shift))) - shift, with a `charge` for each failure; None if unknown."""
-    if not rows or not is_known(rows, measure):
+    if not rows or charge is None or not is_known(rows, measure):
         return None
     values = np.array([row[measure] if row["solved"] else charge for row in rows], dtype=float)
     return float(np.exp(np.log(values + SHIFTS[measure]).mean()) - SHIFTS[measure])

@@ -65,6 +65,8 @@ def write_report(design: Design, rows: list[Row], store: Store, larger: Page | N
         for rank, cluster in enumerate(clusters, 1)
     ]
     optima.table("optima", ("problem", "optimum", "objective", "runs", "gap"), table)
+    if not table:
+        optima.text("No run has succeeded.")
 
     page.section("Runs")
     shown = (

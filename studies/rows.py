@@ -13,7 +13,6 @@ from ..formulations import catalogue, suite
 from ..formulations.suite.entries import has as in_suite
 from ..solvers.attempts import STAGES
 from ..support.files import write_csv
-from .choices import describe
 from .design import Run
 
 K = TypeVar("K", bound=Hashable)
@@ -41,9 +40,7 @@ def make_row(run: Run, key: str, record: dict[str, Any], raw: bool = False) -> R
     choices = {
         name: getattr(run, name).label for name in ("problem", "method", "warm_start", "solver")
     }
-    row.update(
-        choices, parameters=describe(run.parameters), seed=run.seed, key=key, values=run.parameters
-    )
+    row.update(choices, parameters=run.point, seed=run.seed, key=key, values=run.parameters)
     row.update(
         verified=bool(row["verified"]),
         solved=bool(record.get("solved", row["verified"])),

@@ -11,6 +11,7 @@ import ocpkit as ok
 #: Users get these from ocpkit and never build them, so their docstrings list attributes instead.
 RESULTS = ("BudgetUse", "HorizonCheck", "NLP", "Simulation", "Solution", "StudyResult", "WarmStart")
 RESULTS += ("Evaluation", "Run", "Scenario", "Worth")
+RESULTS += ("Frontier", "Prepared", "Replanning")
 #: Of a class, the methods that the manual shows. The others serve ocpkit itself.
 METHODS = {
     "Problem": [
@@ -21,7 +22,9 @@ METHODS = {
         if name[0] != "_" and name != "model"
     ],
     "Simulation": ["table", "to_csv", "plot", "load_into", "costate"],
-    "Solution": ["hamiltonian", "pontryagin_residual", "switching_function", "save"],
+    "Solution": ["derivative", "hamiltonian", "pontryagin_residual", "switching_function", "save"],
+    "Frontier": ["plot", "to_csv"],
+    "Prepared": ["solve"],
     "Evaluation": ["quantile", "risk", "plot"],
     "NLP": ["solve", "start", "at", "handover", "solution", "to_casadi", "to_cyipopt", "write_nl"],
     "StudyResult": [name for name in vars(ok.StudyResult) if name[0] != "_"],

@@ -168,6 +168,37 @@ class Trial:
             self.same("fatrop", other.objective, run.objective)
         assert nlp.solution(run, throw=False).iterations == run.iterations
 
+    def again(self) -> None:
+        """Prepared solves agree with fresh ones, and a derivative with their differences."""
+        name = next(name for name in self.first.parameters if "decay" in name)
+        again, value = ok.prepare(self.p, self.method()), self.first.parameters[name]
+        sides = [again.solve({name: k * value}, check=False, throw=False) for k in (0.999, 1.001)]
+        s = again.solution
+        if s.verified and all(side.iterations < 4 and len(side.attempts) == 1 for side in sides):
+            state, t = s.layout.names("state")[0], 0.9 * min(side.final_time for side in sides)
+            slope = (sides[1][state](t) - sides[0][state](t)) / (0.002 * value)
+            size = abs(slope) + abs(s[state](t)) / value
+            if abs(s.derivative(state, name)(t) - slope) > 0.02 * size:
+                self.report.faults.append(
+                    f"derivative: {s.derivative(state, name)(t)}, not {slope}"
+                )
+        for values in ({name: 1.02 * value}, {name: 1.6 * value}):
+            s = again.solve(values, throw=False, time_limit=self.time_limit)
+            if s.verified:
+                self.same("prepared: its simulation", ok.simulate(self.p, s).objective, s.objective)
+        fresh = ok.solve(
+            self.p, self.method(), parameters=values, throw=False, time_limit=self.time_limit
+        )
+        if s.verified and fresh.verified and self.case.convex:
+            self.same("prepared", s.objective, fresh.objective)
+
+    def replanned(self) -> None:
+        """With no error in the model, planning again changes nothing."""
+        if self.first.verified and self.case.convex:
+            loop = ok.replan(self.p, 0.43 * (self.first.final_time - self.first.start_time))
+            self.same("replan", loop.objective, self.first.objective)
+            self.report.unverified += [f"replan: {note}" for note in loop.notes]
+
     def from_arrays(self) -> None:
         table, names = self.first.table(), self.first.layout.names("control")
         values = {name: table[name] for name in names} | self.first.variables
@@ -190,7 +221,7 @@ OPERATIONS: tuple[Callable[[Trial], None], ...] = (
     *(Trial.both_methods, Trial.fixed_meshes, Trial.from_a_solution, Trial.from_a_simulation),
     *(Trial.from_a_random_start, Trial.from_cross_entropy, Trial.from_the_sweep, Trial.from_a_file),
     *(Trial.from_many_starts, Trial.stopped_early, Trial.saved, Trial.copied, Trial.exported),
-    *(Trial.one_run, Trial.from_arrays, Trial.evaluated),
+    *(Trial.one_run, Trial.again, Trial.replanned, Trial.from_arrays, Trial.evaluated),
 )
 
 

@@ -78,6 +78,12 @@ class Timeline:
             [[self.duration, near], self._place[: self._count], self.points]
         ).tobytes()
 
+    @property
+    def bounds(self) -> Array:
+        """The times that no symbolic mark may pass: the fixed ones, and the ends of the horizon."""
+        ends = [self.marks.start] + [self.marks.end] * (self.marks.end is not None)
+        return np.append(self.fixed_times, np.array(ends, dtype=float))
+
     def place(self, times: ca.SX | Array) -> Array:
         """The normalised times of some marks. Those outside the horizon are outside [0, 1]."""
         if isinstance(times, ca.SX):

@@ -35,6 +35,13 @@ def groups_and_levels(nlp: ScaledNLP) -> Index:
     That order is: the variables that are not fixed, the inequalities' slacks, the equalities'
     multipliers, and the inequalities' multipliers.
     """
+    slack, equal = (nlp.n + np.flatnonzero(rows) for rows in (nlp.cl != nlp.cu, nlp.cl == nlp.cu))
+    unknowns = np.concatenate([np.flatnonzero(nlp.lb != nlp.ub), slack, equal, slack])
+    return of_variables_and_rows(nlp)[:, unknowns]
+
+
+def of_variables_and_rows(nlp: ScaledNLP) -> Index:
+    """The group and the level of each variable, and then of each row."""
     points, variables, rows = nlp.transcript.mesh.points, nlp.program.variables, nlp.program.rows
     role, column, tau = (
         np.append(getattr(variables, tag), getattr(rows, tag)[1:])
@@ -55,13 +62,7 @@ def groups_and_levels(nlp: ScaledNLP) -> Index:
     level = 1 * (end | lasting)
     if widths[_STATE] > _FEW_STATES:
         level = _dissected(nlp, track, interval, end, lasting)
-
-    slack, equal = (
-        nlp.n + np.flatnonzero(nlp.cl != nlp.cu),
-        nlp.n + np.flatnonzero(nlp.cl == nlp.cu),
-    )
-    unknowns = np.concatenate([np.flatnonzero(nlp.lb != nlp.ub), slack, equal, slack])
-    return np.stack([group, level])[:, unknowns]
+    return np.stack([group, level])
 
 
 def _dissected(nlp: ScaledNLP, track: Index, interval: Index, end: Mask, lasting: Mask) -> Index:

@@ -68,7 +68,7 @@ def other_valleys(lead: Verdict, history: History) -> Iterator[Plan]:
     model, restated = best.instance.model, best.statement.key != task.statement.key
     if not lead.verified or restated or model.misfits.numel():
         return
-    if history.hands_off or task.warm_start is not None:
+    if history.hands_off or (task.warm_start is not None and not task.sampling):
         return
     sampler, random = Sampler(best.guesses, best.scales), np.random.default_rng(task.seed)
     length = model.derived(Dynamics).reduced.value.n_instructions()

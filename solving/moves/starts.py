@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...formulations.instance import Instance
 from ...reductions.statement import Statement
 from ...reductions.switches import has_switches
 from ...simulation.result import Result
@@ -117,27 +116,30 @@ def _warm_plan(task: Task, method: Method) -> Plan:
     source, (statement, guess) = task.warm_start, task.statement.forward(task.warm_path)
     instance = statement.instance
     mesh = method.first_mesh(instance)
-    if isinstance(source, Solution) and source.layout.slots == instance.model.layout.slots:
+    if isinstance(source, Solution) and source.layout.slots == statement.written.model.layout.slots:
         earlier = source.restart
         on_grid = np.abs(earlier.mesh.points[:, None] - instance.grid).min(axis=0).max() < NARROWEST
         if method.intervals is None and source.verified and on_grid:
             for variant in (method, method.steadier()):
                 if variant is not None and variant.resembles(source.method):
                     method, mesh = variant, earlier.mesh
-    if (point := same_vectors(source, method, instance, mesh)) is not None:
+    if (point := same_vectors(source, method, statement, mesh)) is not None:
         return Plan("restart", statement, method, guess, mesh, trusted=True, point=point)
     return near("warm start", statement, method, guess, mesh)
 
 
 def same_vectors(
-    source: Result | None, method: Method, instance: Instance, mesh: Mesh
+    source: Result | None, method: Method, statement: Statement, mesh: Mesh
 ) -> Point | None:
     """The variables and multipliers of `source`, if it has solved an NLP of this very shape."""
-    if not isinstance(source, Solution) or source.layout.slots != instance.model.layout.slots:
+    if (
+        not isinstance(source, Solution)
+        or source.layout.slots != statement.written.model.layout.slots
+    ):
         return None
     if not method.resembles(source.method) or mesh.key != source.restart.mesh.key:
         return None
-    program, point = method.transcribe(instance, mesh).program, source.restart.point
+    program, point = method.transcribe(statement.instance, mesh).program, source.restart.point
     fits = (len(program.variables), len(program.rows)) == (len(point.x), len(point.rows))
     return point if fits else None
 

@@ -179,3 +179,15 @@ def test_an_executable_that_claims_too_much_is_measured_all_the_same(tmp_path):
     body += "\nassert sys.argv[2:] == ['-AMPL', 'a=1'] and os.environ['solver_options'] == 'a=1'"
     run = nlp.solve(solver=script(tmp_path, body), options={"a": 1})
     assert run.converged and run.iterations == 7 and run.kkt_error > 1e-3
+
+
+def test_a_function_that_wraps_a_run_has_the_counts_of_that_run():
+    nlp = ok.transcribe(capped(), ok.LGR(3))
+    wrapped = nlp.solve(solver=lambda nlp, start, _: ok.Iterate(nlp.solve(start).x))
+    assert wrapped.evaluations == nlp.solve().evaluations
+
+
+def test_the_solution_of_a_crashed_run_names_the_crash():
+    nlp = ok.transcribe(capped(), ok.LGR(3))
+    with pytest.raises(ok.SolveError, match="ZeroDivisionError"):
+        nlp.solution(nlp.solve(solver=lambda *_: 1 / 0))

@@ -271,3 +271,13 @@ def test_the_learned_start_of_the_example_beats_a_cold_one(folder):
         for k in ("distance", "iterations")
     )
     assert far[2] < far[1] < far[0] and count[2] < count[0] / 2
+
+
+def test_without_a_success_no_iterations_are_charged():
+    rows = invented({**RAW, "solvers": ["ipopt", "uno"]}, None, None)
+    assert shifted_mean(rows, "iterations", charges(rows, 600)["iterations"]) is None
+
+
+def test_instances_that_differ_in_a_late_digit_stay_apart():
+    rows = invented({**RAW, "instances": [{"mu": 0.02}, {"mu": 0.020000001}]}, 1, 2)
+    assert [row["parameters"] for row in rows] == ["mu=0.02", "mu=0.020000001"]

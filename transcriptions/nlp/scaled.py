@@ -29,6 +29,8 @@ UNDERSHOOT = 0.5
 _LEAST_BUDGET = 1e-8
 #: To see whether the model is defined below zero, a state is put this share of its scale there.
 _PROBE = 1e-3
+#: A mesh's error may take such a state this share of its scale below zero.
+_BELOW_ZERO = 1e-5
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,25 @@ class ScaledNLP:
         other.instance, other.transcript, other.program = instance, transcript, transcript.program
         other._last, other.evaluations = {}, dict(self.evaluations)
         return other
+
+    def under(self, instance: Instance) -> Self:
+        """The same NLP and scaling, for an instance of the same model at other parameters.
+
+        The floors of the states that are proved non-negative stay, so see `keeps_its_floors`.
+        """
+        other, old = copy.copy(self), self.instance
+        other.instance, other._last = instance, {}
+        if not (
+            np.array_equal(instance.lower, old.lower) and np.array_equal(instance.upper, old.upper)
+        ):
+            other._set_limits(None)
+            floored = self._floored
+            other.lb[floored] = np.where(other.lb[floored] > 0, other.lb[floored], self.lb[floored])
+        return other
+
+    def keeps_its_floors(self, x: Array) -> bool:
+        """Whether `x` has no need of the room that states are given below their declared bounds."""
+        return bool(x[self._floored].min(initial=0) > -_BELOW_ZERO)
 
     def sampled(self, path: Trajectory) -> Array:
         """The scaled variables of a path, within their bounds."""
@@ -182,14 +203,15 @@ class ScaledNLP:
             self.evaluations[kind] += 1
         return new
 
-    def _set_limits(self, guess: Trajectory) -> None:
+    def _set_limits(self, guess: Trajectory | None) -> None:
         program = self.program
         self.lb, self.ub = (side / self.variable_sizes for side in self._limits(program.variables))
         self.cl, self.cu = ((side / self.row_sizes)[1:] for side in self._limits(program.rows))
         self.cu[(program.rows.role[1:] == Role.BUDGET) & (self.cu == 0) & (self.cl < 0)] = (
             _LEAST_BUDGET
         )
-        self._protect_positive_states(guess)
+        if guess is not None:
+            self._protect_positive_states(guess)
 
     def _limits(self, tags: Tags) -> tuple[Array, Array]:
         return self.instance.lower[tags.limits].max(axis=0), self.instance.upper[tags.limits].min(
@@ -214,6 +236,8 @@ class ScaledNLP:
         """Let states proved non-negative undershoot, unless the model has a pole or no value."""
         dynamics, tags = self.instance.model.derived(Dynamics), self.program.variables
         columns = np.flatnonzero(np.tile(self.instance.nonnegative, dynamics.copies))
+        #: The variables whose lower bounds are set here.
+        self._floored: Index = np.zeros(0, np.intp)
         if not columns.size:
             return
         nodes = np.tile(dynamics.sample(guess, np.array(0.5)), (len(columns), 1))
@@ -236,4 +260,5 @@ class ScaledNLP:
             (tags.tau[states] > 0) & (self.lb[states] <= 0) & (self.lb[states] < self.ub[states])
         ]
         wanted = floor[tags.column[states]]
-        self.lb[states] = np.where(np.isnan(wanted), self.lb[states], wanted)
+        self._floored = states[~np.isnan(wanted)]
+        self.lb[self._floored] = wanted[~np.isnan(wanted)]

@@ -1,0 +1,184 @@
+"""How an optimal plan moves with a parameter, from one factorisation of the KKT matrix.
+
+While the same limits are active, the KKT equations F(w, p) = 0 give dw/dp = -F_w^-1 F_p.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..reductions.reduction import at
+from ..simulation.result import Result
+from ..solvers.candidate import Candidate
+from ..solvers.corrector import ActiveSet, KKTMatrix, corrected
+from ..solvers.envelope import timing_parameters
+from ..solvers.run import PrimalDual
+from ..solvers.runner import precision
+from ..support.arrays import Array
+from ..support.errors import OcpkitWarning, ProblemError, unknown
+from ..transcriptions.nlp.assembly import Role
+from ..transcriptions.nlp.scaled import ScaledNLP
+
+#: F_p is a central difference of exact functions, over this share of the parameter's value. The
+#: paths are then read this far to either side.
+_STEP = 1e-5
+#: A limit begins or ceases to bind at this very value if it does so within this share of it.
+_AT_ONCE = 1e-4
+#: A slack or a multiplier has to pass zero by this much, in scaled units, to count as doing so.
+_CLEARLY = 1e-7
+#: Single nodes change sides at any junction. The two sides differ only if this share of one
+#: control's or one constraint's nodes do.
+_MANY = 0.1
+
+
+class Derivatives:
+    """The derivatives of one result. Its matrix is factorised when the first is asked for."""
+
+    def __init__(self, candidate: Candidate) -> None:
+        self._candidate, self._sides = candidate, dict[int, tuple[Result, Result, float]]()
+
+    def of(self, name: str, parameter: str) -> Any:
+        """A function of time, or numbers for what is constant; with a last axis for a vector."""
+        written = self._candidate.statement.written
+        layout, declared = written.model.layout, written.model.declared
+        slots = {
+            n: s for n, s in {**layout.slots, **layout.entries}.items() if s.kind == "parameter"
+        }
+        if not isinstance(parameter, str) or parameter not in slots:
+            raise ProblemError(unknown("parameter", str(parameter), slots))
+        slot, is_event = slots[parameter], isinstance(name, str) and name in declared.events
+        constant = is_event or layout.find(name).group in ("variable", "parameter")
+        shape = slot.shape or (slot.size,) * slot.vector
+        sides = [self._either_side(k) for k in range(slot.first, slot.first + slot.size)]
+
+        def derivative(read: Callable[[Result, Any], Any], t: Any = None) -> Any:
+            parts = [(np.asarray(read(up, t)) - read(down, t)) / width for down, up, width in sides]
+            found = np.stack(parts, axis=-1).reshape(parts[0].shape + shape)
+            return found if found.ndim else float(found)
+
+        if constant:
+            return derivative(lambda r, _: r.events[name] if is_event else r[name](r.start_time))
+        middle = self._read(self._point.x, written.parameters)
+
+        def value(result: Result, t: Any) -> Any:
+            middle[name](t)  # refuses a time outside the horizon
+            return result[name](np.minimum(t, result.final_time))
+
+        return lambda t: derivative(value, t)
+
+    @cached_property
+    def _point(self) -> PrimalDual:
+        """The result, put exactly on its active limits if Newton's method can do so."""
+        found, nlp = self._candidate, self._candidate.nlp
+        run = corrected(self._matrix, nlp, found.run.iterate, precision(found.method))
+        gain = (
+            abs(nlp.objective(run.x) * nlp.row_sizes[0] - found.objective) / found.scales.objective
+        )
+        return run.iterate if run.converged and gain < found.method.tolerance else found.run.iterate
+
+    @cached_property
+    def _matrix(self) -> KKTMatrix:
+        return KKTMatrix(self._candidate.nlp)
+
+    @cached_property
+    def _active(self) -> ActiveSet:
+        """The active limits, for which this factorises the matrix."""
+        nlp, point = self._candidate.nlp, self._point
+        active = ActiveSet.of(nlp, *_stacked(nlp, point))
+        if not self._matrix.factorise(nlp, point, active.held):
+            raise ProblemError(
+                "The plan has no derivative, as the optimum is not unique: some decision makes no "
+                "difference to the objective."
+            )
+        return active
+
+    def _either_side(self, k: int) -> tuple[Result, Result, float]:
+        """The linearised results just below and above entry `k`, and the distance between them."""
+        if k in self._sides:
+            return self._sides[k]
+        found, point, active = self._candidate, self._point, self._active
+        nlp, values = found.nlp, found.statement.written.parameters
+        name = found.statement.written.model.names["parameter"][k]
+        step = _STEP * (abs(values[k]) or 1.0)
+        moves = [values + way * step * (np.arange(len(values)) == k) for way in (-1, 1)]
+        if timing_parameters(found.instance)[k]:
+            raise ProblemError(
+                f"The plan has no derivative by '{name}' here, as that moves a jump in time which "
+                "no mesh point follows. Declare that time as an event."
+            )
+        others = [nlp.under(at(found.instance, v)) for v in moves]
+        upper = active.limits == np.append(nlp.ub, nlp.cu)
+        (low, below), (high, above) = (_equations(other, point, upper) for other in others)
+        # Over `step`: the change of the equations, and of the limits that are held.
+        change, shift = (high - low) / 2, np.where(active.held, above - below, 0) / 2
+        held = np.append(shift[: nlp.n], np.zeros(nlp.m))
+        right = shift - held - change - self._matrix.times(held)
+        move = held + self._matrix.solve(right)
+        move += self._matrix.solve(shift - held - change - self._matrix.times(move))
+        if label := self._changes_sides(move, self._matrix.times(move) + change, others):
+            warnings.warn(
+                f"The derivative by '{name}' differs on the two sides, as {label} begins or ceases "
+                f"to bind at this value. It is given as NaN. Solve a little to one side.",
+                OcpkitWarning,
+                stacklevel=5,
+            )
+        down, up = (
+            self._read(point.x + way * move[: nlp.n], v)
+            for way, v in zip((-1, 1), moves, strict=True)
+        )
+        self._sides[k] = down, up, np.nan if label else 2 * step
+        return self._either_side(k)
+
+    def _changes_sides(self, move: Array, effect: Array, others: list[ScaledNLP]) -> str | None:
+        """The label of a limit that a small step either way makes or stops from being active.
+
+        Over one step, `move` is the change of x and y, and `effect` that of -z and c.
+        """
+        nlp, n, steps = self._candidate.nlp, self._candidate.nlp.n, _AT_ONCE / _STEP
+        values, multipliers = _stacked(nlp, self._point)
+        slopes = np.append(move[:n] - effect[:n], effect[n:] + move[n:])
+        own = np.array([np.append(nlp.lb, nlp.cl), np.append(nlp.ub, nlp.cu)])
+        flips = np.zeros(len(values), dtype=bool)
+        for way, other in zip((-1, 1), others, strict=True):
+            new = np.array([np.append(other.lb, other.cl), np.append(other.ub, other.cu)])
+            lower, upper = np.where(np.isfinite(own), own + steps * (new - own), own)
+            aim = values + multipliers + way * steps * slopes
+            beyond = np.maximum(aim - upper, lower - aim)
+            flips |= np.where(self._active.held, beyond < -_CLEARLY, beyond > _CLEARLY)
+        role, column, limits = (
+            np.concatenate(
+                [getattr(nlp.program.variables, tag).T, getattr(nlp.program.rows, tag).T[1:]]
+            )
+            for tag in ("role", "column", "limits")
+        )
+        holds = [k for k, grid in enumerate(nlp.instance.model.holds) if grid is not None]
+        for k in np.flatnonzero(flips & (own[0] < own[1])):
+            alike = (role == role[k]) & (column == column[k])
+            if flips[alike].mean() >= _MANY or (role[k] == Role.CONTROL and column[k] in holds):
+                return max((nlp.instance.model.limits.labels[j] for j in limits[k]), key=len)
+        return None
+
+    def _read(self, x: Array, values: Array) -> Result:
+        found = self._candidate
+        statement = found.statement.at(values)
+        unscaled = x * found.nlp.variable_sizes
+        rollout = found.nlp.transcript.read(statement.instance, unscaled, found.point.rows)
+        written, rollout = statement.rolled_back(rollout)
+        return Result(**Result.fields(written.instance, rollout))
+
+
+def _stacked(nlp: ScaledNLP, point: PrimalDual) -> tuple[Array, Array]:
+    """The values and the multipliers, of the variables and then of the rows."""
+    return np.append(point.x, nlp.constraints(point.x)), np.append(point.bounds, point.rows)
+
+
+def _equations(nlp: ScaledNLP, point: PrimalDual, upper: Any) -> tuple[Array, Array]:
+    """The Lagrangian's gradient and the rows; and each one's `upper` limit, or else lower."""
+    limits = np.where(upper, np.append(nlp.ub, nlp.cu), np.append(nlp.lb, nlp.cl))
+    values = np.append(nlp.lagrangian_gradient(point.x, point.rows), nlp.constraints(point.x))
+    return values, np.where(np.isfinite(limits), limits, 0)
