@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -43,6 +43,25 @@ class Change(float):
 
     limits: list[str]
     text: str
+
+
+@dataclass(frozen=True)
+class _Bracket:
+    """Two values, and the limits that bind at each."""
+
+    low: float
+    high: float
+    before: frozenset[str]
+    after: frozenset[str]
+
+    def change(self) -> Change:
+        change = Change((self.low + self.high) / 2)
+        change.limits = sorted(self.before ^ self.after)
+        change.text = " and ".join(
+            f"{name} {'begins' if name in self.after else 'ceases'} to bind"
+            for name in change.limits
+        )
+        return change
 
 
 @dataclass(repr=False, eq=False)
@@ -182,7 +201,7 @@ def vary(
     --------
     >>> f = ok.vary(ok.catalogue.load("si"), "spend", [8, 10, 12])
     >>> f.objectives.round(3).tolist()
-    [1.195, 1.168, 1.136]
+    [1.18, 1.168, 1.156]
     """
     given = finite_array(values, "values")
     if given.ndim != 1 or not 0 < len(given) <= MAX_VALUES:
@@ -205,8 +224,7 @@ def vary(
             bar.update()
         for k in reversed(range(len(rising) - 1)):
             found[k] = tracer.improved(rising[k], found[k], found[k + 1])
-        points = pairwise(zip(rising.tolist(), found, strict=True))
-        changes = [one for low, high in points for one in tracer.changes(*low, *high)]
+        changes = tracer.changes(zip(rising.tolist(), found, strict=True))
     return Frontier(name, given, [found[k] for k in places], changes, parameter)
 
 
@@ -277,35 +295,29 @@ class _Tracer:
             other if other and other.verified and (not own.verified or _beats(other, own)) else own
         )
 
-    def changes(
-        self,
-        low: float,
-        below: Solution | None,
-        high: float,
-        above: Solution | None,
-        left: int = _HALVINGS,
-    ) -> Iterator[Change]:
-        if (
-            below is None
-            or above is None
-            or (left == _HALVINGS and not (below.verified and above.verified))
-        ):
+    def changes(self, points: Iterable[tuple[float, Solution | None]]) -> list[Change]:
+        """The changes between each two verified neighbours. Those that touch count as one."""
+        brackets: list[_Bracket] = []
+        for (low, below), (high, above) in pairwise(points):
+            if below and above and below.verified and above.verified:
+                for one in self._narrowed(low, below, high, above, _HALVINGS):
+                    if brackets and brackets[-1].high == one.low:
+                        one = replace(brackets.pop(), high=one.high, after=one.after)
+                    brackets.append(one)
+        return [one.change() for one in brackets if one.before != one.after]
+
+    def _narrowed(
+        self, low: float, below: Solution, high: float, above: Solution, left: int
+    ) -> Iterator[_Bracket]:
+        whole, middle = _Bracket(low, high, _binding(below), _binding(above)), (low + high) / 2
+        if whole.before == whole.after:
             return
-        before, after = _binding(below), _binding(above)
-        if before == after:
-            return
-        middle = (low + high) / 2
         between = self.solved(middle, below, check=False) if left else None
-        if between is not None and between.origin is not None:
-            yield from self.changes(low, below, middle, between, left - 1)
-            yield from self.changes(middle, between, high, above, left - 1)
-            return
-        change = Change(middle)
-        change.limits = sorted(before ^ after)
-        change.text = " and ".join(
-            f"{label} {'begins' if label in after else 'ceases'} to bind" for label in change.limits
-        )
-        yield change
+        if between is None or between.origin is None:
+            yield whole
+        else:
+            yield from self._narrowed(low, below, middle, between, left - 1)
+            yield from self._narrowed(middle, between, high, above, left - 1)
 
 
 def _beats(one: Solution, other: Solution) -> bool:

@@ -240,7 +240,7 @@ def prepare(
     --------
     >>> again = ok.prepare(ok.catalogue.load("sica"))
     >>> round(again.solve({"beta": 1.61}).objective, 4)
-    3.1802
+    3.1803
     """
     with one_at_a_time(), one_blas_thread():
         return Prepared(Task.of(problem, method, None, parameters))

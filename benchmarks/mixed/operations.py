@@ -175,7 +175,7 @@ class Trial:
         sides = [again.solve({name: k * value}, check=False, throw=False) for k in (0.999, 1.001)]
         s = again.solution
         if s.verified and all(side.iterations < 4 and len(side.attempts) == 1 for side in sides):
-            state, t = s.layout.names("state")[0], 0.9 * min(side.final_time for side in sides)
+            state, t = s.layout.names("state")[0], s.clock(0.87)
             slope = (sides[1][state](t) - sides[0][state](t)) / (0.002 * value)
             size = abs(slope) + abs(s[state](t)) / value
             if abs(s.derivative(state, name)(t) - slope) > 0.02 * size:

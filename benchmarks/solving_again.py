@@ -1,0 +1,128 @@
+"""Milliseconds to solve again after a step of 1% in a parameter, on 50 intervals of LGR.
+
+python benchmarks/solving_again.py [--commit dda97eb] [NAME ...]
+
+The peers are CasADi's `nlpsol` with IPOPT and with fatrop, built once and started warm. With
+`--commit`, the last column is `ok.solve(warm_start=)` at that commit, and else in this version.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from release import unpack
+from timing import geometric_mean, hardware, heading, row
+
+import ocpkit as ok
+
+VARIED = {"patches": "beta_within", "msm": "budget"}
+STEPS = 8
+WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6, "print_level": 0, "sb": "yes"}
+WARM |= {f"warm_start_{name}": 1e-6 for name in ("bound_push", "bound_frac", "mult_bound_push")}
+
+
+def milliseconds(step: Callable[[float], Any]) -> float:
+    """The median over steps that go up by 1% each."""
+    times = []
+    for k in range(1, STEPS + 1):
+        began = time.perf_counter()
+        step(1.01**k)
+        times.append(time.perf_counter() - began)
+    return 1e3 * float(np.median(times))
+
+
+def warm_solves(p: ok.Problem, key: str) -> float:
+    found = [ok.solve(p, ok.LGR(50))]
+    value = found[0].parameters[key]
+    return milliseconds(
+        lambda k: found.append(
+            ok.solve(p, ok.LGR(50), parameters={key: k * value}, warm_start=found[-1])
+        )
+    )
+
+
+def prepared(p: ok.Problem, key: str, check: bool) -> float:
+    again = ok.prepare(p, ok.LGR(50))
+    value = again.solution.parameters[key]
+    return milliseconds(lambda k: again.solve({key: k * value}, check=check).objective)
+
+
+def ipopt(nlp: ok.NLP, key: str, value: float) -> float:
+    problem, arguments = nlp.to_casadi(parameters=True)
+    options = {"ipopt": WARM, "print_time": False, "expand": True, "calc_lam_p": False}
+    solver, place = (
+        ca.nlpsol("peer", "ipopt", problem, options),
+        nlp.instance.model.layout.find(key),
+    )
+
+    def step(k: float) -> None:
+        arguments["p"][place.columns] = k * value
+        found = solver(**arguments)
+        arguments.update(x0=found["x"], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
+
+    step(1)
+    return milliseconds(step)
+
+
+def fatrop(nlp: ok.NLP, key: str, value: float) -> float:
+    """Its own time in each run, which leaves out building it. It is infinite if a run fails."""
+    run, times = nlp.solve(options=nlp.handover()), []
+    options = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6, "max_iter": 30}
+    for k in range(1, 4):
+        run = nlp.at({key: 1.01**k * value}).solve(run, solver="fatrop", options=options)
+        times.append(run.seconds if run.converged else np.inf)
+        if not run.converged:
+            break
+    return 1e3 * float(np.median(times))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=ok.catalogue.names())
+    parser.add_argument("--commit")
+    parser.add_argument("--warm-only", action="store_true", help=argparse.SUPPRESS)
+    options, ratios = parser.parse_args(), []
+    keys = {name: VARIED.get(name.split("-")[0], "beta") for name in options.names}
+    if options.warm_only:
+        print(*(warm_solves(ok.catalogue.load(name), key) for name, key in keys.items()))
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        environment = dict(os.environ)
+        if options.commit:
+            unpack(options.commit, Path(folder))
+            environment["PYTHONPATH"] = folder
+            for built in Path(ok.__file__).parent.rglob("*.so"):  # it gets the same compiled code
+                for place in Path(folder, "ocpkit").rglob(built.parent.name):
+                    shutil.copy(built, place)
+        command = [sys.executable, __file__, "--warm-only", *keys]
+        warm = map(float, subprocess.check_output(command, env=environment).split())
+    print(hardware())
+    heading("Milliseconds", ("problem", "unchecked", "checked", "IPOPT", "fatrop", "warm solve"))
+    for (name, key), old in zip(keys.items(), warm, strict=True):
+        p = ok.catalogue.load(name)
+        s = ok.solve(p, ok.LGR(50))
+        nlp, value = ok.transcribe(p, ok.LGR(50), warm_start=s), s.parameters[key]
+        quick, checked = (prepared(p, key, check) for check in (False, True))
+        peers = ipopt(nlp, key, value), fatrop(nlp, key, value)
+        row(name, *(f"{time:.3g}" for time in (quick, checked, *peers, old)))
+        ratios.append((min(peers) / quick, old / quick, old / checked))
+    means = map(geometric_mean, zip(*ratios, strict=True))
+    print(
+        "\nUnchecked, it is {:.1f} times as fast as the faster peer, and {:.1f} times as fast as a "
+        "warm solve. Checked, it is {:.1f} times as fast as that.".format(*means)
+    )
+
+
+if __name__ == "__main__":
+    main()
