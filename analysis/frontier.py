@@ -137,6 +137,10 @@ class Frontier:
         """
         return frontier_figure(self, path)
 
+    def figure(self) -> Any:
+        """The figure of `plot`, neither saved nor shown."""
+        return frontier_figure(self, None, shown=False)
+
     def __str__(self) -> str:
         lines = [f"{self.name:>14} {'objective':>14} {'slope':>12}"]
         for value, objective, slope, status in zip(
@@ -154,7 +158,7 @@ class Frontier:
 
     def _repr_html_(self) -> str:
         rows = [(f"at {change:.5g}", change.text) for change in self.changes]
-        return notebook.page(repr(self)[1:-1], rows, frontier_figure(self, None, shown=False))
+        return notebook.page(repr(self)[1:-1], rows, self.figure())
 
 
 def vary(

@@ -9,11 +9,13 @@ import argparse
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
+from importlib import import_module
 from pathlib import Path
 
 from timing import geometric_mean, hardware, heading, row
@@ -31,6 +33,10 @@ def unpack(commit: str, folder: Path) -> None:
         files.extractall(folder / "ocpkit", filter="data")
     for path in (folder / "ocpkit" / "api").iterdir():
         path.replace(folder / "ocpkit" / path.name)
+    # It gets the compiled code of this version, if it has the folders for that.
+    for built in Path(str(import_module("ocpkit").__file__)).parent.rglob("*.so"):
+        for place in (folder / "ocpkit").rglob(built.parent.name):
+            shutil.copy(built, place)
 
 
 def solve_here(name: str, shooting: bool) -> None:

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import argparse
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -102,9 +101,6 @@ def main() -> None:
         if options.commit:
             unpack(options.commit, Path(folder))
             environment["PYTHONPATH"] = folder
-            for built in Path(ok.__file__).parent.rglob("*.so"):  # it gets the same compiled code
-                for place in Path(folder, "ocpkit").rglob(built.parent.name):
-                    shutil.copy(built, place)
         command = [sys.executable, __file__, "--warm-only", *keys]
         warm = map(float, subprocess.check_output(command, env=environment).split())
     print(hardware())

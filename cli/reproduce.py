@@ -8,7 +8,7 @@ from pathlib import Path
 from ..solvers.solver import why_no_cyipopt
 from ..studies.outputs import Outputs
 from ..studies.page import Page
-from ..studies.papers import campos, gromov, sani_kroese, stachowiak, uncertain_prep
+from ..studies.papers import campos, gromov, prep_again, sani_kroese, stachowiak, uncertain_prep
 from ..studies.papers.shared import run_studies
 from ..studies.showcase import showcase
 
@@ -25,7 +25,8 @@ def run(options: Namespace) -> bool:
     page.section("Do warm starts pay?")
     print(flush=True)
     passed &= run_studies("warm-starts", Outputs(out / "studies", page))
-    for paper in (sani_kroese, campos, stachowiak, gromov, uncertain_prep) if options.full else ():
+    papers = sani_kroese, campos, stachowiak, gromov, uncertain_prep, prep_again
+    for paper in papers if options.full else ():
         print(f"\n{paper.TITLE}", flush=True)
         page.section(paper.TITLE)
         passed &= paper.reproduce(Outputs(out / "papers" / paper.__name__.rpartition(".")[2], page))

@@ -28,6 +28,8 @@ DEFAULT = Strategy(
         sampling.aimed_policy,
         starts.steadier_method,
         sampling.sampled_policies,
+        starts.guess_by_other_method,
+        starts.from_lead_in,
         starts.careful_options,
         *[infeasibility.finer_mesh] * infeasibility.MOST_MESHES,
         infeasibility.other_method,

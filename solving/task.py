@@ -20,6 +20,7 @@ from ..support.errors import ProblemError
 from ..transcriptions.collocation.lgr import LGR
 from ..transcriptions.method import Method
 from ..transcriptions.nlp.dynamics import Dynamics
+from ..transcriptions.shooting.multiple_shooting import MultipleShooting
 from ..warmstarts.first_statics import at_first_guess
 
 #: These are exact and need no result to go by, so each that applies is made before any solve.
@@ -92,6 +93,11 @@ class Task:
     @cached_property
     def first_method(self) -> Method:
         return suited(self.method, self.statement.instance)
+
+    @cached_property
+    def other_method(self) -> Method:
+        kind = MultipleShooting if isinstance(self.method, LGR) else LGR
+        return suited(kind(tolerance=self.method.tolerance), self.statement.instance)
 
     @cached_property
     def cold_plan(self) -> Plan:

@@ -172,11 +172,13 @@ class Trial:
         """Prepared solves agree with fresh ones, and a derivative with their differences."""
         name = next(name for name in self.first.parameters if "decay" in name)
         again, value = ok.prepare(self.p, self.method()), self.first.parameters[name]
-        sides = [again.solve({name: k * value}, check=False, throw=False) for k in (0.999, 1.001)]
+        sides = [
+            again.solve({name: k * value}, check=False, throw=False) for k in (1 - 1e-5, 1 + 1e-5)
+        ]
         s = again.solution
-        if s.verified and all(side.iterations < 4 and len(side.attempts) == 1 for side in sides):
+        if s.verified and all(side.attempts[-1].reason == "Newton steps" for side in sides):
             state, t = s.layout.names("state")[0], s.clock(0.87)
-            slope = (sides[1][state](t) - sides[0][state](t)) / (0.002 * value)
+            slope = (sides[1][state](t) - sides[0][state](t)) / (2e-5 * value)
             size = abs(slope) + abs(s[state](t)) / value
             if abs(s.derivative(state, name)(t) - slope) > 0.02 * size:
                 self.report.faults.append(

@@ -12,11 +12,8 @@ import numpy as np
 
 from ...solvers.plan import Plan
 from ...solvers.run import INFEASIBLE
-from ...transcriptions.collocation.lgr import LGR
 from ...transcriptions.mesh import Mesh
-from ...transcriptions.shooting.multiple_shooting import MultipleShooting
 from ..history import History
-from ..task import suited
 
 #: The mesh is made this much finer, at most this often, while that halves the least violation.
 _FINER, MOST_MESHES = 3, 3
@@ -47,8 +44,7 @@ def other_method(history: History) -> Iterator[Plan]:
     if not history.infeasible:
         return
     task, tried = history.task, set()
-    kind = MultipleShooting if isinstance(task.method, LGR) else LGR
-    method = suited(kind(tolerance=task.method.tolerance), task.statement.instance)
+    method = task.other_method
     for plan in (ending.plan for ending in history.endings):
         mesh = plan.mesh if plan.reason == _REASON else None
         mesh = mesh and Mesh(mesh.points, np.full(len(mesh), method.order))

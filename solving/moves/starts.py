@@ -94,6 +94,16 @@ def steadier_method(history: History) -> Iterator[Plan]:
         yield _impatient(replace(plan, reason=reason))
 
 
+def guess_by_other_method(history: History) -> Iterator[Plan]:
+    """If the solver runs out of iterations on a smooth model, the method may be the cause."""
+    task, best, instance = history.task, history.best, history.task.statement.instance
+    if best is None or best.candidate.run.status != OUT_OF_ITERATIONS or has_switches(instance):
+        return
+    method, reason = task.other_method, f"simulated guess, by {task.other_method.name}"
+    if not method.too_large(instance.model, method.first_mesh(instance)):
+        yield replace(task.cold_plan, reason=reason, method=method, auxiliary=True)
+
+
 def careful_options(history: History) -> Iterator[Plan]:
     plan = history.task.cold_plan
     method = (plan.method.steadier() if plan.method.rings else None) or plan.method

@@ -5,7 +5,9 @@ from classics import scalar
 import ocpkit as ok
 from ocpkit.formulations.catalogue.entries import DATA
 from ocpkit.studies.design import read_design
-from ocpkit.studies.papers import campos, gromov, sani_kroese
+from ocpkit.studies.outputs import Outputs
+from ocpkit.studies.page import Page
+from ocpkit.studies.papers import campos, gromov, prep_again, sani_kroese
 from ocpkit.studies.papers.shared import published
 
 
@@ -65,3 +67,9 @@ def test_a_plan_that_ignores_its_end_has_no_artefact():
     )
     with pytest.raises(ok.ProblemError, match="inside a period of budget 'spend'"):
         p.until(2.5)
+
+
+def test_the_frontier_and_the_replanning_of_msm_prep(tmp_path):
+    assert prep_again.reproduce(Outputs(tmp_path, Page("")), years=3)
+    assert (tmp_path / "figures" / "frontier.png").exists()
+    assert "a new plan each year" in (tmp_path / "tables" / "replanning.tex").read_text()
