@@ -86,7 +86,7 @@ def with_multipliers(nlp: ScaledNLP, x: Array, guess: Trajectory) -> PrimalDual 
     """`x` with the multipliers of the costates of `guess`, or else of an adjoint pass."""
     own = from_costates(nlp, x, guess)
     # Another program's costates may have another sign or scale.
-    if own is not None and _dual_error(nlp, own) <= _BAD_COSTATES:
+    if own is not None and _mean(_gradient_left(nlp, own)) <= _BAD_COSTATES:
         return own
     return _best(nlp, own, adjoint_pass(Condensed(nlp, x)))
 
@@ -141,15 +141,14 @@ def _gradient_left(nlp: ScaledNLP, iterate: PrimalDual) -> Array:
     return np.asarray(left[nlp.lb < nlp.ub])
 
 
-def _dual_error(nlp: ScaledNLP, iterate: PrimalDual) -> float:
-    left = _gradient_left(nlp, iterate)
-    return float(nan_to_num(left.sum() / max(len(left), 1), nan=np.inf, posinf=np.inf))
+def _mean(*errors: Array) -> float:
+    """The sum of their means, which is infinite if any is not a number."""
+    total = sum(float(part.sum()) / max(len(part), 1) for part in errors)
+    return total if total < np.inf else np.inf
 
 
 def _error(nlp: ScaledNLP, iterate: PrimalDual) -> float:
-    """The mean violation, plus the mean gradient of the Lagrangian."""
-    primal = _violation(nlp, iterate).mean()
-    return float(nan_to_num(primal + _dual_error(nlp, iterate), nan=np.inf, posinf=np.inf))
+    return _mean(_gradient_left(nlp, iterate), _violation(nlp, iterate))
 
 
 def _conflict(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
@@ -165,9 +164,10 @@ def _with_room(nlp: ScaledNLP, iterate: PrimalDual, moved: float) -> dict[str, A
     That goes by its mean error, and by how far the problem has `moved` from the one that it solved.
     With too little room, IPOPT frees the active bounds one an iteration.
     """
-    largest = np.append(_gradient_left(nlp, iterate), _violation(nlp, iterate)).max()
+    errors = _gradient_left(nlp, iterate), _violation(nlp, iterate)
+    largest = np.concatenate(errors).max()
     push = max(
-        float(np.clip(_PUSH_BY_ERROR * _error(nlp, iterate), _LEAST_PUSH, _MOST_PUSH)),
+        float(np.clip(_PUSH_BY_ERROR * _mean(*errors), _LEAST_PUSH, _MOST_PUSH)),
         min(_PUSH_BY_MOVE * float(moved), _MOST_MOVE_PUSH),
         min(_CENTRED, float(largest)),
     )

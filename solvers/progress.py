@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -20,11 +21,11 @@ class StatusLine:
         self.text = "starting"
         self._bar: Any = None
         self._began = time.perf_counter()
-        self._due = self._began + DELAY if wanted else float("inf")
+        self._due = self._began + DELAY if wanted else math.inf
 
     def tick(self) -> None:
         """Draw the line if that is due. This is cheap enough to call at every iteration."""
-        if (now := time.perf_counter()) < self._due:
+        if self._due == math.inf or (now := time.perf_counter()) < self._due:
             return
         self._due = now + _INTERVAL
         if self._bar is None:

@@ -141,7 +141,7 @@ class Runner:
 
     def check_cancelled(self) -> None:
         self.line.tick()
-        if not self._has_run:
+        if not self._has_run and self.deadline.limit is not None:
             self.deadline.expire_after(_BUILT_BY)
         self.deadline.check()
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..formulations.instance import Instance
 from ..simulation.piecewise import Piecewise
 from ..simulation.result import Result
 from ..simulation.simulate import uncontrolled
@@ -20,6 +19,7 @@ from ..solvers.runner import Runner
 from ..solvers.stationarity import kkt_error
 from ..support.arrays import spread
 from ..support.errors import OcpkitWarning
+from ..support.turns import one_at_a_time
 from ..transcriptions.accuracy.pontryagin import conditions
 from ..transcriptions.mesh import Mesh
 from ..verification.finding import Verdict
@@ -103,9 +103,7 @@ def conclude(
             "nonzeros": len(nlp.jacobianstructure()[0]),
         },
         restart=Restart(Mesh(shares, candidate.mesh.orders), candidate.point),
-        optimality=_optimality(candidate.instance, candidate).select(
-            slice(2 + written.model.u.numel())
-        ),
+        optimality=partial(_optimality, candidate, written.model.u.numel()),
         gradient=lambda: gradient()[: len(written.parameters)],
         standard_errors=errors,
         uncontrolled=partial(uncontrolled, written, rollout.path),
@@ -129,14 +127,17 @@ def delivered(solution: Solution, deadline: Deadline, throw: bool) -> Solution:
     return solution
 
 
-def _optimality(instance: Instance, candidate: Candidate) -> Piecewise:
+@np.errstate(all="ignore")
+def _optimality(candidate: Candidate, controls: int) -> Piecewise:
+    instance = candidate.instance
     path, scales, sign = candidate.rollout.path, candidate.scales, instance.model.sign
     tau, clock = spread(path.states.breaks, SAMPLES), instance.clock(path.statics)
-    found = conditions(instance, path, scales, tau)
+    with one_at_a_time():
+        found = conditions(instance, path, scales, tau)
     columns = (
         sign * found.hamiltonian[..., None],
         found.gain.sum(axis=2, keepdims=True),
         sign * found.slope / scales.controls,
     )
-    values = np.concatenate(columns, axis=2) / clock.speed(tau)[..., None]
+    values = np.concatenate(columns, axis=2)[..., : 2 + controls] / clock.speed(tau)[..., None]
     return Piecewise.through(path.states.breaks, SAMPLES, values).retimed(clock.knots, clock.shares)

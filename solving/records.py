@@ -49,8 +49,8 @@ class SolutionData(Result):
     history: Array
     restart: Restart
     #: Columns: the Hamiltonian, the residual of the minimum principle, and each control's
-    #: switching function.
-    optimality: Piecewise
+    #: switching function. It may be a function that computes them when first asked.
+    optimality: Piecewise | Callable[[], Piecewise]
     #: The derivatives by parameter, or a function that computes them when first asked.
     gradient: Array | Callable[[], Array]
     standard_errors: dict[str, Any]
@@ -67,6 +67,11 @@ class SolutionData(Result):
     def linear_solver(self) -> str:
         """What solved IPOPT's linear systems: "stagewise", "mumps", your own choice, or several."""
         return " and ".join(filter(None, dict.fromkeys(a.linear_solver for a in self.attempts)))
+
+    def optimality_curve(self) -> Piecewise:
+        if not isinstance(self.optimality, Piecewise):
+            self.optimality = self.optimality()
+        return self.optimality
 
     def flat_gradient(self) -> Array:
         if callable(self.gradient):

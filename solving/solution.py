@@ -165,7 +165,7 @@ class Solution(SolutionData):
         float or numpy.ndarray
             The Hamiltonian at each time, in units of the objective per unit of time.
         """
-        return Signal(self.optimality.select(slice(0, 1)), *self.horizon)(t)
+        return Signal(self.optimality_curve().select(slice(0, 1)), *self.horizon)(t)
 
     def pontryagin_residual(self, t: Any) -> Any:
         """Estimate how much a better choice of the controls would improve the Hamiltonian.
@@ -183,7 +183,9 @@ class Solution(SolutionData):
         float or numpy.ndarray
             The improvement at each time, in the Hamiltonian's unit. It is never negative.
         """
-        return Signal(self.optimality.select(slice(1, 2)).clipped(0, np.inf), *self.horizon)(t)
+        return Signal(
+            self.optimality_curve().select(slice(1, 2)).clipped(0, np.inf), *self.horizon
+        )(t)
 
     def switching_function(self, name: str) -> Signal:
         """Give the derivative of the Hamiltonian with respect to a control.
@@ -211,7 +213,7 @@ class Solution(SolutionData):
         if slot.kind != "control":
             raise ProblemError(f"'{name}' is not a control, so it has no switching function.")
         columns = slice(2 + slot.first, 2 + slot.first + slot.size)
-        return Signal(self.optimality.select(columns), *self.horizon, slot.vector)
+        return Signal(self.optimality_curve().select(columns), *self.horizon, slot.vector)
 
     def figure(
         self, against: Result | None = None, label: str = "comparison", *, shown: bool = False

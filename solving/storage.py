@@ -51,7 +51,7 @@ def _encoded(value: Any) -> Any:
 
 
 def to_data(solution: SolutionData) -> dict[str, Any]:
-    solution.flat_gradient()
+    solution.flat_gradient(), solution.optimality_curve()
     content = {name: _encoded(getattr(solution, name)) for name in _READERS}
     # The options of a user's own solver may be any objects, which are kept as their descriptions.
     content["options"] = json.loads(json.dumps(content["options"], default=repr, skipkeys=True))
@@ -150,7 +150,7 @@ def _refuse_wrong_sizes(solution: SolutionData) -> None:
         "parameter_values": len(solution.parameter_values) == sizes["parameter"],
         "gradient": len(solution.flat_gradient()) == sizes["parameter"],
         "path": sizes["state"] and path.costates.columns >= sizes["state"],
-        "optimality": solution.optimality.columns >= 2 + sizes["control"],
+        "optimality": solution.optimality_curve().columns >= 2 + sizes["control"],
         "jump_times": not solution.verified or np.isfinite(solution.jump_times).all(),
     }
     for name in (name for name, fitting in fits.items() if not fitting):

@@ -9,11 +9,15 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
+
+#: Whether an outer block has set the limit already.
+_LIMITED = ContextVar("limited", default=False)
 
 
 @cache
@@ -36,7 +40,11 @@ def _others() -> Any:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Limit every BLAS library that a solve calls, and afterwards put each back as it was."""
+    if _LIMITED.get():
+        yield
+        return
     with ExitStack() as stack:
+        stack.callback(_LIMITED.reset, _LIMITED.set(True))
         stack.enter_context(_others().limit(limits=1))
         if (blas := _of_casadi()) is not None:
             stack.callback(blas.openblas_set_num_threads, blas.openblas_get_num_threads())
