@@ -274,7 +274,7 @@ class Declaration:
     observations: dict[str, Observation]
     #: For the name of each static variable that stands for a peak: the expression that it bounds.
     peaks: dict[str, ca.SX]
-    #: Pairs of times that keep their order. Only a restatement of a problem has any.
+    #: Pairs of times that keep their order. Only a restatement or a remainder has any.
     ordered: list[tuple[ca.SX, ca.SX]]
     #: The states that only add up a running objective.
     running_totals: set[str]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -14,6 +14,7 @@ from ..support.arrays import TIME_SLACK, Array, Mask
 from ..support.symbolic import stack
 from .declarations import Constraint, Declaration, Measurements, Quantity, Range, numbers
 from .events import Events
+from .rewriting.disguised import reveal_events
 
 E = TypeVar("E", bound=Events)
 
@@ -38,7 +39,9 @@ class Past:
 
 def remainder(problem: E, past: Past) -> E:
     """A copy of `problem` that starts at `past.time`."""
-    rest, now = problem.copied(), past.time
+    revealed, now = problem.copied(), past.time
+    reveal_events(revealed)
+    revealed.peaks, rest = problem.peaks, revealed.copied()
     rest.start = now
     span = (problem.end or now + (now - problem.start)) - problem.start
     latest = now + TIME_SLACK * span
@@ -47,7 +50,7 @@ def remainder(problem: E, past: Past) -> E:
         return past.value(times, now) <= latest if times.numel() else np.zeros(0, dtype=bool)
 
     known = _drop_past_times(rest, past, over)
-    known += _commit_variables(problem, rest, past, over)
+    known += _commit_variables(revealed, rest, past, over)
     for q in problem.of_kind("state"):
         first = past.before(q.symbol, problem.start)
         known.append((q.start, first))
@@ -59,6 +62,11 @@ def remainder(problem: E, past: Past) -> E:
     old, new = stack(pair[0] for pair in known), stack(ca.SX(pair[1]) for pair in known)
     old, new = stack([old, problem.row_time]), stack([new, problem.row_time + now - problem.start])
     _rewrite(rest, lambda expression: ca.substitute(expression, old, new))
+    # A window's time may be any expression of static variables, and must not move into the past.
+    statics, events = rest.symbols("variable"), [event.time for event in rest.events.values()]
+    for time in (time for window in rest.windows for time in (window.first, window.last)):
+        if ca.depends_on(time, statics) and not any(ca.is_equal(time, one) for one in events):
+            rest.ordered.append((ca.SX(now), time))
     _carry_constraints(problem, rest, past)
     _carry_budgets(rest, past, latest)
     for q in problem.of_kind("control"):
@@ -138,6 +146,11 @@ def _commit_variables(
     acted = [ca.substitute(stack(running), closed, ca.SX.zeros(closed.shape))]
     acted += [stack([jump.after, jump.times]) for jump in problem.jumps if over(jump.times).any()]
     acted += [c.body for c in problem.constraints.values() if c.at == "start"]
+    timed: list[Any] = [
+        *problem.samples,
+        *(c for c in problem.constraints.values() if c.times is not None),
+    ]
+    acted += [one.body for one in timed if over(one.times).any()]
     marks = stack(
         [
             *(e.time for e in problem.events.values()),
@@ -178,6 +191,7 @@ def _rewrite(rest: Declaration, new: Callable[[ca.SX], ca.SX]) -> None:
     rest.budgets = {name: replace(b, rate=new(b.rate)) for name, b in rest.budgets.items()}
     rest.events = {name: replace(e, time=new(e.time)) for name, e in rest.events.items()}
     rest.observations = {n: replace(o, body=new(o.body)) for n, o in rest.observations.items()}
+    rest.ordered = []  # those of an earlier remainder are stated afresh
     rest.windows = [replace(w, first=new(w.first), last=new(w.last)) for w in rest.windows]
     rest.jumps = [replace(j, after=new(j.after), times=new(j.times)) for j in rest.jumps]
     rest.samples = [replace(s, body=new(s.body), times=new(s.times)) for s in rest.samples]
@@ -229,7 +243,7 @@ def _carry_control(rest: Events, q: Quantity, past: Past, latest: float) -> None
         past.time,
         ca.SX(_within(past.before(q.symbol, past.time), *_limits(past, q.bounds))),
     )
-    name = rest.unused_name(f"{q.name} as it was")
+    name = rest.unused_name(f"last value of {q.name}")
     if q.grid is None:
         if q.rate is not None:
             rest.constraints[name] = Constraint(

@@ -135,10 +135,11 @@ def corrected(matrix: KKTMatrix, nlp: ScaledNLP, start: PrimalDual, tolerance: f
         errors = float(np.abs(missing).max()), float(np.abs(moves).max())
         history.append((nlp.objective(x), *errors))
         least = min(least, error := sum(errors))
-        if error < tolerance:
-            status = SUCCEEDED if not count or matrix.is_minimum else "Not_A_Minimum"
-            break
         point, held = PrimalDual(x, rows, bounds), np.concatenate([fixed, active])
+        if error < tolerance:
+            regular = bool(count) or matrix.factorise(nlp, point, held)
+            status = SUCCEEDED if regular and matrix.is_minimum else "Not_A_Minimum"
+            break
         hopeless = count == _MOST_STEPS or not error <= _DIVERGING * least
         if hopeless or not matrix.factorise(nlp, point, held):
             break

@@ -189,7 +189,10 @@ class Prepared:
 
 def moved(candidate: Candidate, values: Array) -> Statement | None:
     """A result's statement at other parameters; or None if they need another NLP."""
-    old, statement = candidate.instance, candidate.statement.at(values)
+    try:
+        old, statement = candidate.instance, candidate.statement.at(values)
+    except ProblemError:  # limits cross, which may be only those that keep this order of events
+        return None
     if not all(reduction.holds() for reduction in statement.chain):
         return None
     new, timeline = statement.instance, old.model.timeline

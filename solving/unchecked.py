@@ -7,6 +7,7 @@ from typing import Any
 from ..simulation.result import shown_path
 from ..solvers.candidate import Candidate
 from ..solvers.runner import Runner
+from ..support.turns import one_at_a_time
 from ..verification.finding import Verdict
 from .conclusion import UNCHECKED, conclude
 from .solution import Solution
@@ -27,7 +28,8 @@ class _Unread(Solution):
         if name == "path":
             written, path = candidate.statement.back(candidate.path)
             return own.setdefault(name, shown_path(written.instance, path))
-        whole = conclude(Verdict(candidate), own.pop("_runner"), checked=False)
+        with one_at_a_time():
+            whole = conclude(Verdict(candidate), own.pop("_runner"), checked=False)
         own.update(vars(whole) | own)
         object.__setattr__(self, "__class__", Solution)
         return getattr(self, name)

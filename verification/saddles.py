@@ -21,7 +21,7 @@ from ..solvers.runner import Runner
 from ..support.arrays import Array, spread
 from ..support.polynomials import legendre
 from ..transcriptions.nlp.dynamics import Dynamics
-from ..transcriptions.scaling.nominal import nominal_values
+from ..transcriptions.scaling.nominal import nominal_values, rests_on_rounding
 from .finding import Finding, Verdict
 
 #: The decisions are moved by this share of their sizes, to start a solve beside a saddle.
@@ -104,7 +104,11 @@ def _missing_sizes(candidate: Candidate) -> Array:
     ):
         used[part], ranges[part] = own, limits[1] - limits[0]
     # A nominal value is 1 where nothing gave it one. A true 1 only costs the search below.
-    unsized = (scales.nominal == 1) & np.isinf(ranges) & np.isfinite(used)
+    unsized = (scales.nominal == 1) | rests_on_rounding(
+        instance, candidate.guesses.rest, scales.objective
+    )
+    unsized &= np.isfinite(used) & (ranges > _FAR * used)
+    unsized &= np.isinf(ranges) | (scales.nominal != 1)
     if not unsized.any():
         return np.zeros(len(used))
     sizes = nominal_values(instance, candidate.guesses.rest, scales.objective)

@@ -138,3 +138,25 @@ def test_after_a_shorter_problem():
 def test_bad_input_is_refused(action, message):
     with pytest.raises(ok.ProblemError, match=message):
         action(tank("total"))
+
+
+def test_a_variable_that_a_past_constraint_has_used_is_fixed():
+    p = ok.Problem("tied", horizon=4)
+    v, x, u = p.variable("v", lower=0), p.state("x", 0), p.control("u")
+    p.ode(x, u)
+    p.constraint("tie", x - v, equals=0, at=1)
+    p.minimize(running=(x - 3) ** 2 + u**2, terminal=v**2)
+    s = ok.solve(p)
+    assert ok.solve(p.after(2, s)).variables == pytest.approx(s.variables)
+
+
+def test_a_later_switch_in_disguise_stays_free_but_cannot_move_into_the_past():
+    p = ok.Problem("switch", horizon=4)
+    v, x, u = p.variable("v", lower=0, upper=4), p.state("x", 0), p.control("u")
+    p.ode(x, p.time >= v)
+    p.minimize(running=u**2, terminal=(x - p.parameter("goal", 1)) ** 2 + 0.1 * v)
+    rest = p.after(1, ok.solve(p))
+    for goal, time in ((1, 2.95), (2, 1.95), (4, 1)):
+        assert ok.solve(rest, parameters={"goal": goal}).variables["v"] == pytest.approx(
+            time, abs=1e-5
+        )

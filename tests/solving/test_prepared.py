@@ -75,6 +75,7 @@ def test_newton_steps_do_not_stay_on_a_minimum_that_has_become_a_saddle():
     p.ode(x, u)
     p.minimize(terminal=x**4 + p.parameter("a", 1) * x**2 + 1)
     assert ok.prepare(p, ok.LGR(4)).solve({"a": -1}).objective == pytest.approx(0.75, rel=1e-6)
+    assert reasons(ok.prepare(p, ok.LGR(4)).solve({"a": -1}, check=False)) != ["Newton steps"]
 
 
 def test_a_far_change_finds_the_valley_that_has_become_the_better():

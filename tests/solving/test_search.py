@@ -200,3 +200,18 @@ def test_a_scenario_is_not_called_infeasible_against_a_feasible_warm_start():
     both = ok.scenarios(p, {"a": [1, 1.2]})
     start = ok.simulate(both, {"u": 1}, variables={"v": 0.313})
     assert ok.solve(both, warm_start=start, throw=False).status != "infeasible"
+
+
+@pytest.mark.parametrize("offset", [1e-15, 1e-12, 1e-9, 1e-6])
+@pytest.mark.parametrize("bound", [None, 5])
+def test_a_state_that_starts_a_rounding_error_from_its_target(offset, bound, method):
+    """The running cost at rest is then no measure of the control's scale."""
+
+    def solved(start):
+        p = ok.Problem("pushed", horizon=2)
+        x, u = p.state("x", start), p.control("u", lower=bound and -bound, upper=bound)
+        p.ode(x, u + p.during(1, 2))
+        p.minimize(running=(x - 1) ** 2 + u**2)
+        return ok.solve(p, method()).objective
+
+    assert solved(1 + offset) == pytest.approx(solved(1), rel=1e-5)

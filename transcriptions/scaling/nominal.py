@@ -26,6 +26,9 @@ _NO_EFFECT = 1e-9
 _LONGEST_CHAIN = 4
 #: A static variable's effect is tried at this many jumps at most, which bounds the work.
 _MOST_JUMPS = 100
+#: A running cost below this share of the objective measures nothing, as where a state starts a
+#: rounding error away from its target.
+_NEGLIGIBLE = 1e-8
 
 
 def resting_point(instance: Instance) -> Array:
@@ -107,7 +110,7 @@ def nominal_values(instance: Instance, rest: Array, objective: float = 0.0) -> A
     scales[dynamics.controls] = np.abs(nan_to_num(model.values["control"]))
     radians = turns(instance) / (2 * np.pi)
     scales[dynamics.controls] = np.where(radians > 0, radians, scales[dynamics.controls])
-    probe = _Probe(instance, rest, scales)
+    probe = _Probe(instance, rest, scales, _NEGLIGIBLE * objective)
     probe.trace()
     if probe.lacks_a_scale:
         # Nothing at rest measures some decision. Its unit would decide whether it is ever seen to
@@ -123,11 +126,20 @@ def nominal_values(instance: Instance, rest: Array, objective: float = 0.0) -> A
     return scales
 
 
+def rests_on_rounding(instance: Instance, rest: Array, objective: float) -> bool:
+    """Whether the running cost at `rest` is so slight that it has made some nominal value tiny."""
+    dynamics = instance.model.derived(Dynamics)
+    rates = dynamics.reduced.at(rest, _TIMES[:, None], instance.parameters)
+    cost = np.abs(rates[:, dynamics.rates.start])
+    return bool(((cost > 0) & (cost < _NEGLIGIBLE * objective)).any())
+
+
 class _Probe:
     """Moves one variable at a time from `rest`, to fill in the `scales` that are still zero."""
 
-    def __init__(self, instance: Instance, rest: Array, scales: Array) -> None:
-        model, dynamics = instance.model, instance.model.derived(Dynamics)
+    def __init__(self, instance: Instance, rest: Array, scales: Array, least: float) -> None:
+        """A running cost that is not zero counts as at least `least`."""
+        model, dynamics, self._least = instance.model, instance.model.derived(Dynamics), least
         self._instance, self._dynamics, self._rest, self._scales = instance, dynamics, rest, scales
         self._count, free_starts = model.x.numel(), np.flatnonzero(np.less(*instance.initial))
         self._decisions = np.r_[dynamics.controls, dynamics.statics, free_starts]
@@ -199,7 +211,8 @@ class _Probe:
         yardstick = np.zeros(base.shape)
         yardstick[:, :count] = (scales[:count] + np.abs(base[:, :count])) * (scales[:count] > 0)
         yardstick[:, dynamics.rates] = np.append(0.0, self._allowance)
-        yardstick[:, dynamics.rates.start] = np.abs(base[:, dynamics.rates.start])
+        cost = np.abs(base[:, dynamics.rates.start])
+        yardstick[:, dynamics.rates.start] = np.where(cost > 0, np.maximum(cost, self._least), 0)
         yardstick = np.where(yardstick > 0, yardstick, self._busy)
         for k in variables:
             steps = _MAGNITUDES[self.room[k] >= _MAGNITUDES]
