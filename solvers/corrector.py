@@ -74,15 +74,19 @@ class KKTMatrix:
         """Whether the last matrix shows a Hessian that is positive along the held limits."""
         return self._solver is not None and self._solver.state.negative == len(self._idle) - self._n
 
-    def factorise(self, nlp: ScaledNLP, point: PrimalDual, held: Mask) -> bool:
-        """Whether the matrix at `point` is regular."""
+    def factorise(
+        self, nlp: ScaledNLP, point: PrimalDual, held: Mask, more: Array | float = 0.0
+    ) -> bool:
+        """Whether the matrix at `point` is regular, with `more` on the diagonal of what is kept."""
         self._kept = kept = held ^ (self._idle > 0)
         self._entries = np.concatenate(
             [nlp.hessian(point.x, point.rows, 1.0), nlp.jacobian(point.x)]
         )
         count = len(self._entries)
         inside = kept[self._rows[:count]] & kept[self._columns[:count]]
-        values = np.concatenate([self._entries * inside, np.where(kept, self._used, self._idle)])
+        values = np.concatenate(
+            [self._entries * inside, np.where(kept, self._used + more, self._idle)]
+        )
         if not np.isfinite(values.sum()):
             return False
         if self._solver is not None:

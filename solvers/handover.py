@@ -37,6 +37,7 @@ _PUSH_BY_MOVE, _MOST_MOVE_PUSH = 0.3, 0.03
 _LEAST_MU = 1e-9
 #: A variable and its bound's multiplier may both be wrongly near zero, which the mean error hides.
 #: So the push is at least the largest error, up to where their product is that parameter.
+#: A finer mesh of the same problem has the right bounds active already, and does better without.
 _CENTRED = _LEAST_MU**0.5
 #: Along a limit, a new mesh changes which nodes are active. The barrier lets them change many at a
 #: time if its parameter is this share of the last mesh's error, up to this much. The push is then
@@ -79,7 +80,7 @@ def warm(nlp: ScaledNLP, guess: Trajectory, earlier: Earlier | None = None) -> S
         return cold(nlp)
     if earlier is None and guess.costates is not None:  # it may have solved another problem
         iterate = _or_its_decisions(nlp, iterate)
-    return iterate, options_for(nlp, iterate)
+    return iterate, options_for(nlp, iterate, refining=earlier is not None)
 
 
 def with_multipliers(nlp: ScaledNLP, x: Array, guess: Trajectory) -> PrimalDual | None:
@@ -91,7 +92,7 @@ def with_multipliers(nlp: ScaledNLP, x: Array, guess: Trajectory) -> PrimalDual 
     return _best(nlp, own, adjoint_pass(Condensed(nlp, x)))
 
 
-def options_for(nlp: ScaledNLP, iterate: PrimalDual) -> dict[str, Any]:
+def options_for(nlp: ScaledNLP, iterate: PrimalDual, refining: bool = False) -> dict[str, Any]:
     """The options for a start with multipliers, by its errors and by how its limits have moved."""
     values, role = nlp.constraints(iterate.x), nlp.program.rows.role[1:]
     moved = _conflict(values, iterate.rows, nlp.cl, nlp.cu)[~np.isin(role, EQUATIONS)].max(
@@ -101,7 +102,7 @@ def options_for(nlp: ScaledNLP, iterate: PrimalDual) -> dict[str, Any]:
     binding = (np.minimum(values - nlp.cl, nlp.cu - values) < _BINDING) & (nlp.cl < nlp.cu)
     if (binding & (role == Role.PATH) & (iterate.rows == 0)).any():
         moved = max(moved, _MOVED)
-    return _with_room(nlp, iterate, moved if moved >= _MOVED else 0.0)
+    return _with_room(nlp, iterate, moved if moved >= _MOVED else 0.0, refining)
 
 
 @np.errstate(all="ignore")
@@ -125,7 +126,7 @@ def _best(nlp: ScaledNLP, *iterates: PrimalDual | None) -> PrimalDual | None:
 
 def _with_barrier(nlp: ScaledNLP, iterate: PrimalDual, wanted: float) -> Start:
     """A start whose barrier parameter begins near the `wanted` one, and falls steadily."""
-    options = _with_room(nlp, iterate, 0.0)
+    options = _with_room(nlp, iterate, 0.0, refining=True)
     mu = float(np.clip(wanted, options["mu_init"], _MOST_MU))
     push = max(options["warm_start_bound_push"], _PUSH_BY_MU * mu**0.5)
     return iterate, {**options, **_pushes(push), "mu_init": mu, "barrier_tol_factor": _STEADILY}
@@ -158,7 +159,7 @@ def _conflict(values: Array, multipliers: Array, lower: Array, upper: Array) -> 
     return nan_to_num(np.maximum(np.abs(values - np.clip(values, lower, upper)), inactive), nan=1.0)
 
 
-def _with_room(nlp: ScaledNLP, iterate: PrimalDual, moved: float) -> dict[str, Any]:
+def _with_room(nlp: ScaledNLP, iterate: PrimalDual, moved: float, refining: bool) -> dict[str, Any]:
     """The further a start is from optimal, the more room it gets from its bounds.
 
     That goes by its mean error, and by how far the problem has `moved` from the one that it solved.
@@ -169,7 +170,7 @@ def _with_room(nlp: ScaledNLP, iterate: PrimalDual, moved: float) -> dict[str, A
     push = max(
         float(np.clip(_PUSH_BY_ERROR * _mean(*errors), _LEAST_PUSH, _MOST_PUSH)),
         min(_PUSH_BY_MOVE * float(moved), _MOST_MOVE_PUSH),
-        min(_CENTRED, float(largest)),
+        0.0 if refining else min(_CENTRED, float(largest)),
     )
     return {
         "warm_start_init_point": "yes",

@@ -32,8 +32,10 @@ _AT_ONCE = 1e-4
 #: A slack or a multiplier has to pass zero by this much, in scaled units, to count as doing so.
 _CLEARLY = 1e-7
 #: Single nodes change sides at any junction. The two sides differ only if this share of one
-#: control's or one constraint's nodes do.
+#: control's nodes do.
 _MANY = 0.1
+#: A scaled slack below this is the solver's rounding.
+_NO_SLACK = 1e-12
 
 
 class Derivatives:
@@ -86,22 +88,40 @@ class Derivatives:
         return KKTMatrix(self._candidate.nlp)
 
     @cached_property
-    def _active(self) -> ActiveSet:
-        """The active limits, for which this factorises the matrix."""
-        nlp, point = self._candidate.nlp, self._point
-        active = ActiveSet.of(nlp, *_stacked(nlp, point))
-        if not self._matrix.factorise(nlp, point, active.held):
+    def _stiffness(self) -> Array:
+        """For each limit, the slope of its multiplier by its value. This factorises the matrix.
+
+        It is infinite where a limit is active, and zero where it is not. Along a limit on a state
+        the solver's barrier spreads a multiplier over several nodes, which cannot all be active, so
+        Newton's method fails. The barrier's own slope, multiplier / slack, then serves.
+        """
+        nlp, point, active = self._candidate.nlp, self._point, self._active
+        stiffness = np.where(active.held, np.inf, 0.0)
+        if point is self._candidate.run.iterate:
+            values, multipliers = _stacked(nlp, point)
+            lower, upper = np.append(nlp.lb, nlp.cl), np.append(nlp.ub, nlp.cu)
+            slack = np.where(multipliers > 0, upper - values, values - lower)
+            soft = (slack > _NO_SLACK) & (lower < upper)
+            stiffness = np.where(soft, np.abs(multipliers) / slack, stiffness)
+        bounds, rows = np.split(stiffness, [nlp.n])
+        held, more = np.append(bounds == np.inf, rows > 0), np.append(bounds, -1 / rows)
+        if not self._matrix.factorise(nlp, point, held, more):
             raise ProblemError(
                 "The plan has no derivative, as the optimum is not unique: some decision makes no "
                 "difference to the objective."
             )
-        return active
+        return stiffness
+
+    @cached_property
+    def _active(self) -> ActiveSet:
+        nlp = self._candidate.nlp
+        return ActiveSet.of(nlp, *_stacked(nlp, self._point))
 
     def _either_side(self, k: int) -> tuple[Result, Result, float]:
         """The linearised results just below and above entry `k`, and the distance between them."""
         if k in self._sides:
             return self._sides[k]
-        found, point, active = self._candidate, self._point, self._active
+        found, point, stiffness = self._candidate, self._point, self._stiffness
         nlp, values = found.nlp, found.statement.written.parameters
         name = found.statement.written.model.names["parameter"][k]
         step = _STEP * (abs(values[k]) or 1.0)
@@ -112,14 +132,14 @@ class Derivatives:
                 "no mesh point follows. Declare that time as an event."
             )
         others = [nlp.under(at(found.instance, v)) for v in moves]
-        upper = active.limits == np.append(nlp.ub, nlp.cu)
+        upper = np.append(point.bounds, point.rows) > 0
         (low, below), (high, above) = (_equations(other, point, upper) for other in others)
-        # Over `step`: the change of the equations, and of the limits that are held.
-        change, shift = (high - low) / 2, np.where(active.held, above - below, 0) / 2
-        held = np.append(shift[: nlp.n], np.zeros(nlp.m))
-        right = shift - held - change - self._matrix.times(held)
-        move = held + self._matrix.solve(right)
-        move += self._matrix.solve(shift - held - change - self._matrix.times(move))
+        # Over `step`: the change of the equations, and that of the limits.
+        change, shift, n = (high - low) / 2, (above - below) / 2, nlp.n
+        fixed = stiffness[:n] == np.inf
+        held = np.append(shift[:n] * fixed, np.zeros(nlp.m))
+        pull = np.append(np.where(fixed, 0, stiffness[:n]) * shift[:n], shift[n:])
+        move = held + self._matrix.solve(pull - change - self._matrix.times(held))
         if label := self._changes_sides(move, self._matrix.times(move) + change, others):
             warnings.warn(
                 f"The derivative by '{name}' differs on the two sides, as {label} begins or ceases "
@@ -157,9 +177,17 @@ class Derivatives:
             for tag in ("role", "column", "limits")
         )
         holds = [k for k, grid in enumerate(nlp.instance.model.holds) if grid is not None]
+        held = self._active.held
         for k in np.flatnonzero(flips & (own[0] < own[1])):
-            alike = (role == role[k]) & (column == column[k])
-            if flips[alike].mean() >= _MANY or (role[k] == Role.CONTROL and column[k] in holds):
+            alike = (role == role[k]) & (column == column[k]) & (own[0] < own[1])
+            if role[k] == Role.CONTROL:
+                differs = column[k] in holds or flips[alike].mean() >= _MANY
+            else:  # which nodes of a limit on the path bind is an accident of the mesh
+                differs = not (held & ~flips)[alike].any() and not (
+                    role[k] in (Role.PATH, Role.STATE)
+                    and self._point is self._candidate.run.iterate
+                )
+            if differs:
                 return max((nlp.instance.model.limits.labels[j] for j in limits[k]), key=len)
         return None
 

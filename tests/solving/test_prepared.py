@@ -176,3 +176,15 @@ def test_a_derivative_that_cannot_be_had_is_refused(tmp_path):
     ):
         with pytest.raises(ok.ProblemError, match=message):
             action()
+
+
+def test_the_derivative_along_a_limit_on_a_state():
+    """Bryson and Denham: u(0) = -2 / (3 cap), and the path rests on the cap in the middle."""
+    p = ok.Problem("capped", horizon=1)
+    x, v, u = p.state("x", 0, final=0), p.state("v", 1, final=-1), p.control("u")
+    p.ode([x, v], [v, u])
+    p.constraint("cap", x, upper=p.parameter("cap", 1 / 9))
+    p.minimize(running=u**2 / 2)
+    s = ok.solve(p, ok.LGR(300))
+    assert s.derivative("u", "cap")(0.0) == pytest.approx(54, rel=2e-2)
+    assert s.derivative("x", "cap")(0.5) == pytest.approx(1, rel=1e-3)
