@@ -16,17 +16,23 @@ from ..reductions.reduction import at
 from ..simulation.result import Result
 from ..solvers.candidate import Candidate
 from ..solvers.corrector import ActiveSet, KKTMatrix, corrected
+from ..solvers.deadline import Deadline
 from ..solvers.envelope import timing_parameters
 from ..solvers.run import PrimalDual
-from ..solvers.runner import precision
+from ..solvers.runner import Runner, precision
+from ..solvers.solver import Solver
 from ..support.arrays import Array
 from ..support.errors import OcpkitWarning, ProblemError, unknown
 from ..transcriptions.nlp.assembly import Role
+from ..transcriptions.nlp.dynamics import Dynamics
 from ..transcriptions.nlp.scaled import ScaledNLP
 
 #: F_p is a central difference of exact functions, over this share of the parameter's value. The
 #: paths are then read this far to either side.
 _STEP = 1e-5
+#: Where a limit on a state binds, the NLP is solved again at this share to either side, which lets
+#: the nodes that bind change. The two sides differ if their moves do by this share of their sum.
+_RESOLVED_STEP, _BENT = 5e-3, 0.5
 #: A limit begins or ceases to bind at this very value if it does so within this share of it.
 _AT_ONCE = 1e-4
 #: A slack or a multiplier has to pass zero by this much, in scaled units, to count as doing so.
@@ -65,7 +71,7 @@ class Derivatives:
 
         if constant:
             return derivative(lambda r, _: r.events[name] if is_event else r[name](r.start_time))
-        middle = self._read(self._point.x, written.parameters)
+        middle = self._read(self._candidate.run.x, written.parameters)
 
         def value(result: Result, t: Any) -> Any:
             middle[name](t)  # refuses a time outside the horizon
@@ -91,9 +97,8 @@ class Derivatives:
     def _stiffness(self) -> Array:
         """For each limit, the slope of its multiplier by its value. This factorises the matrix.
 
-        It is infinite where a limit is active, and zero where it is not. Along a limit on a state
-        the solver's barrier spreads a multiplier over several nodes, which cannot all be active, so
-        Newton's method fails. The barrier's own slope, multiplier / slack, then serves.
+        It is infinite where a limit is active, and zero where it is not. Where Newton's method
+        cannot tell which are, the slope of the solver's barrier serves: multiplier / slack.
         """
         nlp, point, active = self._candidate.nlp, self._point, self._active
         stiffness = np.where(active.held, np.inf, 0.0)
@@ -118,19 +123,63 @@ class Derivatives:
         return ActiveSet.of(nlp, *_stacked(nlp, self._point))
 
     def _either_side(self, k: int) -> tuple[Result, Result, float]:
-        """The linearised results just below and above entry `k`, and the distance between them."""
+        """The results just below and above entry `k`, and the distance between them."""
         if k in self._sides:
             return self._sides[k]
-        found, point, stiffness = self._candidate, self._point, self._stiffness
-        nlp, values = found.nlp, found.statement.written.parameters
+        found, values = self._candidate, self._candidate.statement.written.parameters
         name = found.statement.written.model.names["parameter"][k]
-        step = _STEP * (abs(values[k]) or 1.0)
-        moves = [values + way * step * (np.arange(len(values)) == k) for way in (-1, 1)]
         if timing_parameters(found.instance)[k]:
             raise ProblemError(
                 f"The plan has no derivative by '{name}' here, as that moves a jump in time which "
                 "no mesh point follows. Declare that time as an event."
             )
+        step = (_RESOLVED_STEP if self._touches else _STEP) * (abs(values[k]) or 1.0)
+        moves = [values + way * step * (np.arange(len(values)) == k) for way in (-1, 1)]
+        sides, label = (self._solved if self._touches else self._linearised)(moves)
+        if label:
+            warnings.warn(
+                f"The derivative by '{name}' differs on the two sides, as {label} begins or ceases "
+                f"to bind at this value. It is given as NaN. Solve a little to one side.",
+                OcpkitWarning,
+                stacklevel=5,
+            )
+        down, up = map(self._read, sides, moves)
+        self._sides[k] = down, up, np.nan if label else 2 * step
+        return self._sides[k]
+
+    @cached_property
+    def _touches(self) -> bool:
+        """Whether a limit on a state binds inside the horizon.
+
+        The times at which it does move with a parameter, but the NLP's nodes stay. So the NLP's own
+        derivative can be off by a fifth on any mesh.
+        """
+        nlp, point = self._candidate.nlp, self._candidate.run.iterate
+        active = ActiveSet.of(nlp, *_stacked(nlp, point)).held
+        variables, rows = nlp.program.variables, nlp.program.rows
+        inside = (variables.role == Role.STATE) & (variables.tau > 0) & (variables.tau < 1)
+        paths = rows.of(Role.PATH) - 1
+        mixed = nlp.instance.model.derived(Dynamics).mixed[rows.column[paths + 1]]
+        pressed = active[nlp.n + paths] & (nlp.cl < nlp.cu)[paths] & ~mixed
+        return bool(pressed.any() or (active[: nlp.n] & inside & (nlp.lb < nlp.ub)).any())
+
+    def _solved(self, moves: list[Array]) -> tuple[list[Array], str | None]:
+        """The variables of the NLP's optimum at each of `moves`, and what makes a kink."""
+        found, runner, sides = self._candidate, Runner(Solver(), Deadline()), []
+        for statement in map(found.statement.at, moves):
+            plan = found.next_plan("a side", statement=statement, trusted=True, point=found.point)
+            other = runner.solve(plan, found.nlp.under(statement.instance))
+            if not other.run.converged:
+                raise ProblemError("The plan has no derivative here, as a solve beside it fails.")
+            sides.append(other.run.x)
+        bend, span = sides[0] + sides[1] - 2 * found.run.x, sides[1] - sides[0]
+        kinked = np.abs(bend).mean() > _BENT * np.abs(span).mean() + _CLEARLY
+        return sides, "some limit" if kinked else None
+
+    def _linearised(self, moves: list[Array]) -> tuple[list[Array], str | None]:
+        """The variables to first order at each of `moves`, and any limit that changes sides."""
+        found, point, stiffness = self._candidate, self._point, self._stiffness
+        nlp = found.nlp
         others = [nlp.under(at(found.instance, v)) for v in moves]
         upper = np.append(point.bounds, point.rows) > 0
         (low, below), (high, above) = (_equations(other, point, upper) for other in others)
@@ -140,19 +189,8 @@ class Derivatives:
         held = np.append(shift[:n] * fixed, np.zeros(nlp.m))
         pull = np.append(np.where(fixed, 0, stiffness[:n]) * shift[:n], shift[n:])
         move = held + self._matrix.solve(pull - change - self._matrix.times(held))
-        if label := self._changes_sides(move, self._matrix.times(move) + change, others):
-            warnings.warn(
-                f"The derivative by '{name}' differs on the two sides, as {label} begins or ceases "
-                f"to bind at this value. It is given as NaN. Solve a little to one side.",
-                OcpkitWarning,
-                stacklevel=5,
-            )
-        down, up = (
-            self._read(point.x + way * move[: nlp.n], v)
-            for way, v in zip((-1, 1), moves, strict=True)
-        )
-        self._sides[k] = down, up, np.nan if label else 2 * step
-        return self._either_side(k)
+        label = self._changes_sides(move, self._matrix.times(move) + change, others)
+        return [point.x - move[:n], point.x + move[:n]], label
 
     def _changes_sides(self, move: Array, effect: Array, others: list[ScaledNLP]) -> str | None:
         """The label of a limit that a small step either way makes or stops from being active.
@@ -183,10 +221,7 @@ class Derivatives:
             if role[k] == Role.CONTROL:
                 differs = column[k] in holds or flips[alike].mean() >= _MANY
             else:  # which nodes of a limit on the path bind is an accident of the mesh
-                differs = not (held & ~flips)[alike].any() and not (
-                    role[k] in (Role.PATH, Role.STATE)
-                    and self._point is self._candidate.run.iterate
-                )
+                differs = not (held & ~flips)[alike].any()
             if differs:
                 return max((nlp.instance.model.limits.labels[j] for j in limits[k]), key=len)
         return None

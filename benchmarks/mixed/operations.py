@@ -176,7 +176,12 @@ class Trial:
             again.solve({name: k * value}, check=False, throw=False) for k in (1 - 1e-5, 1 + 1e-5)
         ]
         s = again.solution
-        if s.verified and all(side.attempts[-1].reason == "Newton steps" for side in sides):
+        touches = "state_bound" in self.report.features  # its derivative takes a longer step
+        if (
+            s.verified
+            and not touches
+            and all(side.attempts[-1].reason == "Newton steps" for side in sides)
+        ):
             state, t = s.layout.names("state")[0], s.clock(0.87)
             slope = (sides[1][state](t) - sides[0][state](t)) / (2e-5 * value)
             size = abs(slope) + abs(s[state](t)) / value

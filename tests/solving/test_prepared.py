@@ -185,6 +185,6 @@ def test_the_derivative_along_a_limit_on_a_state():
     p.ode([x, v], [v, u])
     p.constraint("cap", x, upper=p.parameter("cap", 1 / 9))
     p.minimize(running=u**2 / 2)
-    s = ok.solve(p, ok.LGR(300))
+    s = ok.solve(p)
     assert s.derivative("u", "cap")(0.0) == pytest.approx(54, rel=2e-2)
     assert s.derivative("x", "cap")(0.5) == pytest.approx(1, rel=1e-3)
