@@ -55,9 +55,10 @@ def cold(nlp: ScaledNLP) -> Start:
     return PrimalDual(nlp.x0, np.zeros(nlp.m), np.zeros(nlp.n)), {}
 
 
-def restart(nlp: ScaledNLP, point: Point) -> Start:
-    """A primal-dual start from a solution of the same NLP, perhaps at other parameters."""
-    iterate = _or_its_decisions(nlp, PrimalDual(*nlp.scale(point)))
+def restart(nlp: ScaledNLP, point: Point, borrowed: bool) -> Start:
+    """A primal-dual start from a solution of the same NLP, `borrowed` if at other parameters."""
+    iterate = PrimalDual(*nlp.scale(point))
+    iterate = _or_its_decisions(nlp, iterate) if borrowed else iterate
     return iterate, options_for(nlp, iterate)
 
 
@@ -67,7 +68,7 @@ def resumed(nlp: ScaledNLP, point: Point) -> Start:
 
 
 @np.errstate(all="ignore")
-def warm(nlp: ScaledNLP, guess: Trajectory, earlier: Earlier | None = None) -> Start:
+def warm(nlp: ScaledNLP, guess: Trajectory, earlier: Earlier | None, borrowed: bool) -> Start:
     """A primal-dual start from a good guess, which is at `nlp.x0`.
 
     If limits on the path bind in an `earlier` solution, it supplies their multipliers.
@@ -78,7 +79,7 @@ def warm(nlp: ScaledNLP, guess: Trajectory, earlier: Earlier | None = None) -> S
             return _with_barrier(nlp, along, _MU_BY_ERROR * earlier.error)
     if (iterate := with_multipliers(nlp, nlp.x0, guess)) is None:
         return cold(nlp)
-    if earlier is None and guess.costates is not None:  # it may have solved another problem
+    if borrowed and guess.costates is not None:
         iterate = _or_its_decisions(nlp, iterate)
     return iterate, options_for(nlp, iterate, refining=earlier is not None)
 
@@ -112,16 +113,18 @@ def _or_its_decisions(nlp: ScaledNLP, iterate: PrimalDual) -> PrimalDual:
     So a start is never the worse for having states and multipliers. The decisions give new states,
     and new costates, under the old multipliers of the limits or under fitted ones.
     """
-    if _error(nlp, iterate) < _SOLVED or (x := Condensed(nlp, iterate.x).projected()) is None:
+    if (error := _error(nlp, iterate)) < _SOLVED or (
+        x := Condensed(nlp, iterate.x).projected()
+    ) is None:
         return iterate
     condensed = Condensed(nlp, x)
     kept = from_limits(condensed, iterate.rows, iterate.bounds * condensed.driven)
-    return _best(nlp, iterate, kept, adjoint_pass(condensed)) or iterate
+    return _best(nlp, kept, adjoint_pass(condensed), below=error) or iterate
 
 
-def _best(nlp: ScaledNLP, *iterates: PrimalDual | None) -> PrimalDual | None:
+def _best(nlp: ScaledNLP, *iterates: PrimalDual | None, below: float = np.inf) -> PrimalDual | None:
     errors = [np.inf if one is None else _error(nlp, one) for one in iterates]
-    return iterates[int(np.argmin(errors))] if min(errors) < np.inf else None
+    return iterates[int(np.argmin(errors))] if min(errors) < below else None
 
 
 def _with_barrier(nlp: ScaledNLP, iterate: PrimalDual, wanted: float) -> Start:

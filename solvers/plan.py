@@ -32,6 +32,8 @@ class Plan:
 
     #: Whether the guess is near the optimum, so that the solver should stay near it.
     trusted: bool = False
+    #: Whether the guess may be the optimum at other parameters, so that its states may be stale.
+    borrowed: bool = False
     #: The variables and multipliers of a result on this very mesh.
     point: Point | None = None
     #: Whether `point` is an iterate that has jammed against its limits, and is no result.

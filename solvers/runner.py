@@ -233,6 +233,10 @@ class Runner:
 
 
 def _handed_over(plan: Plan, nlp: ScaledNLP) -> handover.Start:
+    if plan.point is not None and plan.jammed:
+        return handover.resumed(nlp, plan.point)
     if plan.point is not None:
-        return (handover.resumed if plan.jammed else handover.restart)(nlp, plan.point)
-    return handover.warm(nlp, plan.guess, plan.earlier) if plan.trusted else handover.cold(nlp)
+        return handover.restart(nlp, plan.point, plan.borrowed)
+    if plan.trusted:
+        return handover.warm(nlp, plan.guess, plan.earlier, plan.borrowed)
+    return handover.cold(nlp)

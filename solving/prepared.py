@@ -139,7 +139,9 @@ class Prepared:
                 nlp.x0 = run.x
                 return steps
             runner.note(Candidate(replace(steps, auxiliary=True), nlp, run), run.seconds)
-        return replace(plan, guess=last.path, point=last.point, most_iterations=BRIEF)
+        return replace(
+            plan, guess=last.path, point=last.point, borrowed=True, most_iterations=BRIEF
+        )
 
     def _matrix_of(self, nlp: ScaledNLP) -> KKTMatrix:
         if self._matrix is None or self._matrix[0] is not nlp.program:

@@ -134,8 +134,10 @@ def _warm_plan(task: Task, method: Method) -> Plan:
                 if variant is not None and variant.resembles(source.method):
                     method, mesh = variant, earlier.mesh
     if (point := same_vectors(source, method, statement, mesh)) is not None:
-        return Plan("restart", statement, method, guess, mesh, trusted=True, point=point)
-    return near("warm start", statement, method, guess, mesh)
+        plan = Plan("restart", statement, method, guess, mesh, trusted=True, point=point)
+    else:
+        plan = near("warm start", statement, method, guess, mesh)
+    return replace(plan, borrowed=True)
 
 
 def same_vectors(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ocpkit as ok
+from ocpkit.solvers import handover
 
 
 def test_a_sweep_halves_the_iterations_on_sica(method):
@@ -115,3 +116,13 @@ def test_a_neighbours_whole_solution_is_no_worse_a_start_than_its_controls(name,
         for start in (s, ok.simulate(p, s, parameters=values))
     )
     assert whole <= min(alone, 6)
+
+
+def test_only_a_borrowed_start_has_its_states_worked_out_again():
+    p = ok.catalogue.load("sica")
+    found = ok.solve(p, ok.LGR(20)).origin
+    moved = found.instance.with_values(found.instance.values_with({"beta": 1.7}))
+    nlp = found.nlp.under(moved)
+    own, borrowed = (handover.restart(nlp, found.point, flag)[0] for flag in (False, True))
+    assert own.x == pytest.approx(found.run.x, rel=1e-12)
+    assert abs(nlp.constraints(borrowed.x)).max() < 0.1 * abs(nlp.constraints(own.x)).max()
