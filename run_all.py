@@ -44,6 +44,7 @@ def set_up(extras: str) -> None:
     if python("-m", "pip", "install", "--quiet", *editable):
         sys.exit("Could not install ocpkit: see pip's message above.")
     python("-m", "ocpkit.cli", "install-cyipopt")  # says why if it cannot; ocpkit works without
+    python("-m", "compileall", "-qq", "build")  # as pip does for a plain install
     stamp.write_text(fingerprint())
 
 

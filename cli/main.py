@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import io
 import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import NoReturn
 
@@ -139,6 +141,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """What the imports make lives as long as the process, so no time goes to finding its garbage."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     if words[:1] != ["run"]:  # a script's warnings are its own
@@ -147,7 +160,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parser().parse_args(words)
-        command = import_module(f".{options.command.replace('-', '_')}", __package__)
+        with _without_collecting() if arguments is None else nullcontext():
+            command = import_module(f".{options.command.replace('-', '_')}", __package__)
         return VERIFIED if command.run(options) else NOT_SOLVED
     except KeyboardInterrupt:
         print("ocpkit: interrupted", file=sys.stderr)

@@ -6,7 +6,6 @@ import re
 from argparse import Namespace
 from typing import Any
 
-from ..analysis.plain import with_scenarios
 from ..formulations.problem import Problem
 from ..formulations.sources import open_problem
 from ..support.errors import ProblemError
@@ -47,9 +46,13 @@ def chosen_problem(options: Namespace) -> tuple[Problem, dict[str, Any]]:
     if options.scenarios is None and (options.risk or options.learn_at):
         raise ProblemError("--risk and --learn-at need --scenarios FILE.")
     found = open_problem(options.problem, pairs(options.set, "--set"), options.data)
+    if options.scenarios is None:
+        return found
+    from ..analysis.plain import with_scenarios
+
     time = None if options.learn_at is None else _value(options.learn_at)
     wanted = {"scenarios": options.scenarios, "risk": options.risk or "mean", "learn_at": time}
-    return with_scenarios(*found, wanted if options.scenarios is not None else None)
+    return with_scenarios(*found, wanted)
 
 
 def method(options: Namespace) -> Method:

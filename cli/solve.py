@@ -11,14 +11,12 @@ from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from ..formulations.problem import Problem
 from ..solvers.run import stdout_diverted
+from ..solving import search  # noqa: F401  (`solve` would import it later, and more slowly)
 from ..solving.solution import Interrupted, Solution
 from ..solving.solve import solve
 from ..solving.summary import brief
-from ..studies.named_starts import COLD, METHODS, make_warm_start
 from ..support.errors import InputError, OcpkitWarning
 from ..support.files import file_stem
 from ..warmstarts.result import WarmStart
@@ -68,6 +66,12 @@ def _warm_start(
     options: Namespace, problem: Problem, parameters: dict[str, Any]
 ) -> WarmStart | None:
     name, settings = options.warm_start, pairs(options.warm_option, "--warm-option")
+    if name == "cold" and not settings:
+        return None
+    from tqdm import tqdm
+
+    from ..studies.named_starts import COLD, METHODS, make_warm_start
+
     if name not in (COLD, *METHODS) and not Path(name).exists():
         raise InputError(f"--warm-start takes ce, sweep or a file, and there is no file {name}.")
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"

@@ -109,10 +109,9 @@ def ordering(nlp: ScaledNLP) -> dict[str, int]:
 def why_no_cyipopt() -> str | None:
     """Why cyipopt cannot be used, or None if it can."""
     try:
-        import cyipopt
+        version = tuple(cyipopt_binding.extension().IPOPT_VERSION)
     except ImportError as error:
         return f"cyipopt is not available ({error})"
-    version = tuple(cyipopt.IPOPT_VERSION)
     return (
         None
         if version >= (3, 13)

@@ -32,7 +32,6 @@ from .storage import from_data, to_data
 from .strategy import DEFAULT
 from .task import Task
 
-MAX_STARTS = 10_000
 #: The tolerance of a rough solve. Its objective is then good to about the second number.
 _ROUGH, _ROUGHLY_EQUAL = 1e-2, 2e-3
 #: At most this many distinct results are solved in full.

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from ..transcriptions.method import Method
     from .solution import Solution
 
+MAX_STARTS = 10_000
+
 
 def solve(
     problem: Problem,
@@ -118,12 +120,16 @@ def solve(
         from ..solvers.runner import Runner
         from ..solvers.solver import Solver
         from .conclusion import delivered
-        from .multistart import MAX_STARTS, Multistart
         from .search import search
         from .task import Task
 
         count = whole_number(starts, "starts", most=MAX_STARTS)
         runner = Runner(Solver(solver, binding, options), deadline, progress, line)
         task = Task.of(problem, method, warm_start, parameters, seed)
-        solution = search(task, runner) if count == 1 else Multistart(task, runner).run(count)
+        if count == 1:
+            solution = search(task, runner)
+        else:
+            from .multistart import Multistart
+
+            solution = Multistart(task, runner).run(count)
     return delivered(solution, deadline, throw)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
+from importlib.util import LazyLoader, find_spec, module_from_spec
 from types import SimpleNamespace
 from typing import Any
 
@@ -32,9 +35,27 @@ _INTEGER = re.compile(
 )
 
 
-def run(nlp: ScaledNLP, start: PrimalDual, options: Mapping[str, Any], guard: Guard) -> Run:
-    import cyipopt
+@cache
+def extension() -> Any:
+    """The compiled part of cyipopt. Raises `ImportError` if it is not there.
 
+    The package's own `__init__` imports scipy.optimize, which takes longer than a small solve. So
+    that is left to run when someone first uses the package.
+    """
+    spec = None if "cyipopt" in sys.modules else find_spec("cyipopt")
+    if spec is not None and spec.loader is not None:
+        sys.modules["cyipopt"] = package = module_from_spec(spec)
+        try:
+            compiled = import_module("cyipopt.ipopt_wrapper")
+        except ImportError:  # it may need its `__init__`, which on Windows finds IPOPT's DLL
+            del sys.modules["cyipopt"]
+        else:
+            LazyLoader(spec.loader).exec_module(package)
+            return compiled
+    return import_module("cyipopt")
+
+
+def run(nlp: ScaledNLP, start: PrimalDual, options: Mapping[str, Any], guard: Guard) -> Run:
     history: list[tuple[float, float, float]] = []
     last = SimpleNamespace(iteration=0, shift=0.0)
 
@@ -56,7 +77,7 @@ def run(nlp: ScaledNLP, start: PrimalDual, options: Mapping[str, Any], guard: Gu
         hessianstructure=nlp.hessianstructure,
         intermediate=intermediate,
     )
-    problem = cyipopt.Problem(nlp.n, nlp.m, callbacks, nlp.lb, nlp.ub, nlp.cl, nlp.cu)
+    problem = extension().Problem(nlp.n, nlp.m, callbacks, nlp.lb, nlp.ub, nlp.cl, nlp.cu)
     try:
         with stdout_diverted():  # IPOPT prints a page about an option that it refuses
             for name, value in options.items():
@@ -72,12 +93,10 @@ def run(nlp: ScaledNLP, start: PrimalDual, options: Mapping[str, Any], guard: Gu
 
 def try_options(options: Mapping[str, Any]) -> None:
     """Minimise the square of one variable with these options."""
-    import cyipopt
-
     square = SimpleNamespace(
         objective=lambda x: x @ x, gradient=lambda x: 2 * x, hessian=lambda *_: np.full(1, 2.0)
     )
-    problem = cyipopt.Problem(1, 0, square)
+    problem = extension().Problem(1, 0, square)
     try:
         with stdout_diverted():
             for name, value in options.items():
@@ -90,9 +109,7 @@ def try_options(options: Mapping[str, Any]) -> None:
 @cache
 def has_mumps() -> bool:
     """Whether cyipopt's IPOPT was built with MUMPS. One that was not refuses MUMPS's options."""
-    import cyipopt
-
-    problem = cyipopt.Problem(1, 0, SimpleNamespace(objective=np.sum, gradient=np.ones_like))
+    problem = extension().Problem(1, 0, SimpleNamespace(objective=np.sum, gradient=np.ones_like))
     try:
         with stdout_diverted():
             problem.add_option("mumps_scaling", 0)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import json
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -31,16 +33,16 @@ class _Stepper(ctypes.Structure):
 
 @cache
 def _tableau(tight: bool) -> tuple[Array, Array, Array, float]:
-    """SciPy's coefficients, with the new value as a last stage; and the exponent of the error.
+    """The coefficients, with the new value as a last stage; and the exponent of the error.
 
-    For DOP853 this takes the estimate of order 5 alone, which is stricter than the usual blend.
+    For the pair of order 8 this takes the estimate of order 5 alone, which is stricter than the
+    usual blend. The numbers are in a file, as importing scipy.integrate takes longer than a solve.
     """
-    from scipy.integrate import DOP853, RK45
-
-    method, error, order = (DOP853, DOP853.E5, 5) if tight else (RK45, RK45.E, 4)
-    a = np.zeros((len(error), len(error)))
-    a[:-1, : method.A.shape[1]], a[-1, :-1] = method.A, method.B
-    return a, np.append(method.C, 1.0), np.array(error), 1 / (order + 1)
+    pair = json.loads(Path(__file__).with_name("dormand_prince.json").read_bytes())
+    pair, order = (pair["8"], 5) if tight else (pair["5"], 4)
+    a = np.zeros((len(pair["c"]), len(pair["c"])))
+    a[np.tril_indices(len(a), -1)] = np.concatenate(pair["a"])
+    return a, np.array(pair["c"]), np.array(pair["error"]), 1 / (order + 1)
 
 
 class Stepper:

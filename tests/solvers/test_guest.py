@@ -108,7 +108,7 @@ def test_an_ipopt_that_was_built_without_mumps_gets_none_of_its_options(monkeypa
                 raise TypeError("Error while assigning an option")
             super().add_option(name, value)
 
-    monkeypatch.setattr(cyipopt, "Problem", WithoutMumps)
+    monkeypatch.setattr(cyipopt_binding.extension(), "Problem", WithoutMumps)
     monkeypatch.setattr(cyipopt_binding, "has_mumps", cyipopt_binding.has_mumps.__wrapped__)
     s = solve(binding="cyipopt")
     assert s.verified and not any(name.startswith("mumps_") for name in s.options)

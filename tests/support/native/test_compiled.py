@@ -3,10 +3,11 @@
 import casadi as ca
 import numpy as np
 import pytest
+import scipy.integrate
 
 from ocpkit.support import polynomials
 from ocpkit.support.native.library import library
-from ocpkit.support.native.stepper import Stepper
+from ocpkit.support.native.stepper import Stepper, _tableau
 from ocpkit.support.symbolic import Mapped, make_function
 
 pytestmark = pytest.mark.skipif(library() is None, reason="built without a compiler")
@@ -124,3 +125,10 @@ def test_series_are_those_of_numpy(seed, monkeypatch):
     monkeypatch.setattr(polynomials, "library", lambda: None)
     expected = polynomials.series(breaks, coefficients, points)
     np.testing.assert_allclose(compiled, expected, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("tight, name, error", [(False, "RK45", "E"), (True, "DOP853", "E5")])
+def test_the_stored_coefficients_are_scipys(tight, name, error):
+    method, (a, c, estimate, _) = getattr(scipy.integrate, name), _tableau(tight)
+    assert (a[:-1, : method.A.shape[1]] == method.A).all() and (a[-1, :-1] == method.B).all()
+    assert (c[:-1] == method.C).all() and (estimate == getattr(method, error)).all()
