@@ -4,6 +4,7 @@ python benchmarks/solving_again.py [--commit dda97eb] [NAME ...]
 
 The peers are CasADi's `nlpsol` with IPOPT and with fatrop, built once and started warm. With
 `--commit`, the last column is `ok.solve(warm_start=)` at that commit, and else in this version.
+The start-up of the command is then compared too.
 """
 
 from __future__ import annotations
@@ -15,15 +16,17 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from release import unpack
-from timing import geometric_mean, hardware, heading, row
+from timing import best_of, geometric_mean, hardware, heading, row
 
 import ocpkit as ok
+from ocpkit.solvers.bindings.staged import Staged
 
 VARIED = {"patches": "beta_within", "msm": "budget"}
 STEPS = 8
@@ -75,15 +78,28 @@ def ipopt(nlp: ok.NLP, key: str, value: float) -> float:
 
 
 def fatrop(nlp: ok.NLP, key: str, value: float) -> float:
-    """Its own time in each run, which leaves out building it. It is infinite if a run fails."""
-    run, times = nlp.solve(options=nlp.handover()), []
-    options = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6, "max_iter": 30}
-    for k in range(1, 4):
-        run = nlp.at({key: 1.01**k * value}).solve(run, solver="fatrop", options=options)
-        times.append(run.seconds if run.converged else np.inf)
-        if not run.converged:
-            break
-    return 1e3 * float(np.median(times))
+    """One step, on the same NLP in stages, by the best of its settings. Infinite if all fail."""
+    staged = Staged(nlp.at({key: 1.01 * value}), nlp.solve(options=nlp.handover()).x)
+    w, f, g = (staged.problem[name] for name in "xfg")
+    x = ca.SX.sym("x", w.numel())
+    problem = dict(zip("xfg", [x, *ca.Function("nlp", [w], [f, g]).expand()(x)], strict=True))
+    times, cache = [np.inf], {}
+    for mu in (1e-8, 1e-6, 1e-4):
+        own = {"mu_init": mu, "bound_push": mu, "bound_frac": mu, "max_iter": 30, "print_level": 0}
+        options = {"fatrop": own, "print_time": False, "cache": cache, **staged.structure}
+        solver = ca.nlpsol("peer", "fatrop", problem, options)
+        cache = {name: solver.get_function(name) for name in solver.get_function()}
+        seconds, _ = best_of(3, partial(solver, **staged.arguments))
+        times += [seconds] * solver.stats()["success"]
+    return 1e3 * min(times)
+
+
+def start_up(environment: dict[str, str]) -> float:
+    """The seconds of a fresh `ocpkit solve si`, with its bytecode in place as after an install."""
+    with tempfile.TemporaryDirectory() as cache:
+        own = {**environment, "PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        command = [sys.executable, "-m", "ocpkit.cli", "solve", "si"]
+        return best_of(8, partial(subprocess.check_output, command, env=own, cwd=cache))[0]
 
 
 def main() -> None:
@@ -103,7 +119,10 @@ def main() -> None:
             environment["PYTHONPATH"] = folder
         command = [sys.executable, __file__, "--warm-only", *keys]
         warm = map(float, subprocess.check_output(command, env=environment).split())
+        now, before = start_up(dict(os.environ)), start_up(environment)
     print(hardware())
+    if options.commit:
+        print(f"`ocpkit solve si` takes {now:.2f} s, or {now / before:.2f} times what it did.")
     heading("Milliseconds", ("problem", "unchecked", "checked", "IPOPT", "fatrop", "warm solve"))
     for (name, key), old in zip(keys.items(), warm, strict=True):
         p = ok.catalogue.load(name)

@@ -143,7 +143,7 @@ def _parser() -> argparse.ArgumentParser:
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """What the imports make lives as long as the process, so no time goes to finding its garbage."""
+    """What the imports make lives as long as the process, so it is not searched for garbage."""
     gc.disable()
     try:
         yield

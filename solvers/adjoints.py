@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array
+import scipy
 
 from ..simulation.trajectory import Trajectory
 from ..support.arrays import Array, Index
@@ -73,7 +73,7 @@ class Condensed:
         variables, role = nlp.program.variables, nlp.program.rows.role[1:]
         self.nlp, self.x = nlp, x
         entries = (nlp.jacobian(x), nlp.jacobianstructure())
-        self.jacobian = csc_array(entries, shape=(nlp.m, nlp.n)).tocsr()
+        self.jacobian = scipy.sparse.csc_array(entries, shape=(nlp.m, nlp.n)).tocsr()
         self.equations = np.flatnonzero(np.isin(role, EQUATIONS))
         state = (variables.role == Role.STATE) & (variables.tau > 0)
         self.driven = state | (variables.role == Role.ALGEBRAIC)

@@ -70,9 +70,10 @@ class Candidate:
         earlier = self.earlier
         earlier = replace(earlier, error=min(earlier.error, gap))
         most = min(max(_SLOWER * (self.run.iterations or 0), BRIEF), IPOPT["max_iter"])
-        return self.next_plan(
-            reason, mesh=mesh, trusted=True, earlier=earlier, refining=True, most_iterations=most
-        )
+        plan = self.next_plan(reason, mesh=mesh, trusted=True, earlier=earlier, refining=True)
+        # Along a limit on a state, or under a control that switches, Newton steps seldom settle.
+        switching = self.instance.model.derived(Dynamics).switching_controls.any()
+        return replace(plan, most_iterations=most, correctable=not (earlier.binds or switching))
 
     def gain_over(self, other: Candidate) -> float:
         """How much lower the objective is than that of `other`, as a share of its size."""

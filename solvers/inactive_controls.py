@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+import scipy
 
 from ..support.arrays import Array, Mask, nan_to_num
 from ..transcriptions.nlp.assembly import Role
@@ -47,9 +47,13 @@ def without_inactive(
 
     def linearised(x: Array) -> tuple[Any, Any]:
         """The budgets' slopes, and for each a smooth move that stays within the bounds."""
-        slopes = csr_array((nlp.jacobian(x), (rows, columns)), shape=(nlp.m, nlp.n))[own]
+        slopes = scipy.sparse.csr_array((nlp.jacobian(x), (rows, columns)), shape=(nlp.m, nlp.n))[
+            own
+        ]
         room = np.minimum(np.minimum(x - nlp.lb, nlp.ub - x), 1)
-        return slopes, slopes @ diags_array(nan_to_num(room / abs(slopes).sum(axis=0), posinf=0))
+        return slopes, slopes @ scipy.sparse.diags_array(
+            nan_to_num(room / abs(slopes).sum(axis=0), posinf=0)
+        )
 
     x = start.x
     for _ in range(_NEWTON_STEPS):

@@ -38,6 +38,8 @@ class Plan:
     point: Point | None = None
     #: Whether `point` is an iterate that has jammed against its limits, and is no result.
     jammed: bool = False
+    #: Whether the start is so near a result that Newton steps are tried before the solver.
+    correctable: bool = False
     #: An NLP and a run that has solved it already, so that no solver need be called.
     made: tuple[ScaledNLP, Run] | None = None
     #: A result on another mesh, which lends the multipliers of its limits.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..transcriptions.scaling.scales import Scales
 from . import handover
 from .attempts import CHECK, FIRST, Attempt, Attempts
 from .candidate import Candidate
+from .corrector import KKTMatrix, corrected
 from .deadline import Deadline, Stopped
 from .effort import Effort, looser_options
 from .first_mesh import first_mesh
@@ -164,17 +166,34 @@ class Runner:
         if self.attempts and self.attempts[-1].status in CONVERGED:
             self.line.text += f"; so far {self.attempts[-1].objective:.7g}"
         self.deadline.check()
-        began, self._has_run = self.deadline.elapsed, True
+        self._has_run = True
+        foreign = not self.solver.is_ipopt or bool(self.solver.options)
+        self.first_options = self.first_options or options
+        correctable = plan.correctable and not (foreign or plan.options or inactive.any())
+        if correctable and (found := self._corrected(plan, nlp, start)) is not None:
+            return found
+        began = self.deadline.elapsed
         with self.deadline.timing("solve"):
             run = without_inactive(nlp, start, inactive, partial(self._run, options, enough))
-        foreign = not self.solver.is_ipopt or bool(self.solver.options)
         candidate = Candidate(plan, nlp, run, foreign)
-        self.first_options = self.first_options or options
         self.note(candidate, self.deadline.elapsed - began)
         self.deadline.check()
         if _LIMITS.get(run.status) in self.solver.options:
             raise Stopped(f"{_LIMITS[run.status]} reached")
         return candidate
+
+    def _corrected(self, plan: Plan, nlp: ScaledNLP, start: PrimalDual) -> Candidate | None:
+        """The result of Newton steps from `start`, if they settle."""
+        began = self.deadline.elapsed
+        with self.deadline.timing("solve"):
+            if not (matrix := KKTMatrix(nlp)).knows_inertia:
+                return None
+            run = corrected(matrix, nlp, start, precision(plan.method))
+        plan = replace(plan, reason=f"{plan.reason}, Newton steps")
+        if not run.converged:
+            plan = replace(plan, auxiliary=True, refining=False)
+        self.note(candidate := Candidate(plan, nlp, run), self.deadline.elapsed - began)
+        return candidate if run.converged else None
 
     def _settings(
         self, plan: Plan, nlp: ScaledNLP, suited: Mapping[str, Any]

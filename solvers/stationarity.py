@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import block_array, csr_array, diags_array, eye_array
+import scipy
 
 from ..support.arrays import Array, nan_to_num
 from ..transcriptions.nlp.scaled import ScaledNLP
@@ -82,7 +82,9 @@ def _fitted(nlp: ScaledNLP, x: Array) -> Array:
     rows = np.zeros(nlp.m)
     if not all(np.isfinite(part).all() for part in (gradient, values, entries)):
         return rows
-    transposed = csr_array((entries, nlp.jacobianstructure()[::-1]), shape=(nlp.n, nlp.m))
+    transposed = scipy.sparse.csr_array(
+        (entries, nlp.jacobianstructure()[::-1]), shape=(nlp.n, nlp.m)
+    )
 
     def weights(pull: Array, rows: Array) -> tuple[Array, Array]:
         return _unbalanced(x, pull, nlp), np.minimum(_room(values, rows, nlp.cl, nlp.cu), 1)
@@ -96,9 +98,11 @@ def _fitted(nlp: ScaledNLP, x: Array) -> Array:
         np.where(values - nlp.cl > nlp.cu - values, 1.0, -1.0),
     )
     for count in range(_MOST_FITS):
-        weighted = diags_array(shares) @ transposed
-        corner = diags_array(-(room**2) - _REGULAR)
-        matrix = block_array([[eye_array(nlp.n), weighted], [weighted.T, corner]], format="csc")
+        weighted = scipy.sparse.diags_array(shares) @ transposed
+        corner = scipy.sparse.diags_array(-(room**2) - _REGULAR)
+        matrix = scipy.sparse.block_array(
+            [[scipy.sparse.eye_array(nlp.n), weighted], [weighted.T, corner]], format="csc"
+        )
         try:
             fit = splu(matrix).solve(np.append(-shares * gradient, -_REGULAR * rows))[nlp.n :]
         except RuntimeError:

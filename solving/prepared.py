@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -129,11 +128,10 @@ class Prepared:
         last = self._last
         if last is None or (statement := moved(last, values)) is None:
             return None
-        nlp, began = last.nlp.under(statement.instance), time.perf_counter()
+        nlp = last.nlp.under(statement.instance)
         plan = Plan("restart", statement, last.method, last.plan.guess, last.mesh, trusted=True)
         if (matrix := self._matrix_of(nlp)).knows_inertia:
             run = corrected(matrix, nlp, last.run.iterate, precision(last.method))
-            run = replace(run, seconds=time.perf_counter() - began)
             steps = replace(plan, reason="Newton steps", made=(nlp, run))
             if run.converged and nlp.keeps_its_floors(run.x):
                 nlp.x0 = run.x

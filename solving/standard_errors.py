@@ -12,7 +12,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+import scipy
 
 from ..formulations.instance import Instance
 from ..formulations.model import Model
@@ -143,14 +143,14 @@ def _curvatures(candidate: Candidate, moves: Array) -> tuple[Array, Array, Array
     unscaled = moves * nlp.variable_sizes[:, None]
     residuals, local = smooth.at(*arguments), unscaled[variables]
     slopes = (evaluate(smooth.jacobian, *arguments)[0], smooth.jacobian_pattern)
-    jacobian = csr_array(slopes, shape=(len(residuals), len(variables))) @ local
+    jacobian = scipy.sparse.csr_array(slopes, shape=(len(residuals), len(variables))) @ local
     objective = instance.model.declared.objective
     assert objective is not None
     if objective.running.is_constant() and objective.terminal.is_constant():
         return jacobian, residuals, np.zeros((moves.shape[1],) * 2)
 
     def along(entries: Array, pattern: tuple[Any, Any], directions: Array) -> Array:
-        lower = csc_array(
+        lower = scipy.sparse.csc_array(
             (entries * np.where(np.equal(*pattern), 0.5, 1), pattern), shape=(len(directions),) * 2
         )
         half = directions.T @ (lower @ directions)

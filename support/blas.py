@@ -16,6 +16,8 @@ from typing import Any
 
 import casadi as ca
 
+from .importing import without_its_package
+
 #: Whether an outer block has set the limit already.
 _LIMITED = ContextVar("limited", default=False)
 
@@ -29,11 +31,16 @@ def _of_casadi() -> ctypes.CDLL | None:
 
 
 @cache
+def scipy_blas() -> Any:
+    return without_its_package("scipy.linalg.cython_blas")
+
+
+@cache
 def _others() -> Any:
     """The BLAS libraries of NumPy and SciPy."""
-    import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
+    scipy_blas()  # only a library that is loaded can be found
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 import csv
 import os
 import re
-import tomllib
-import uuid
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -31,7 +29,7 @@ def atomic(path: PathLike, binary: bool = False) -> Iterator[IO[Any]]:
     """A file that replaces `path` only once it is complete. Missing folders are made."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    draft = target.with_name(f".{os.urandom(16).hex()}.part")
     try:
         with (
             open(draft, "wb") if binary else open(draft, "w", encoding="utf-8", newline="") as file
@@ -91,6 +89,8 @@ def read_toml(path: PathLike, limit: int = _TOML_LIMIT) -> dict[str, Any]:
         line = data.count(b"\n", 0, error.start) + 1
         note = f"{path} is not UTF-8 at line {line}, and is read as Windows-1252. Save it as UTF-8."
         warnings.warn(note, OcpkitWarning, stacklevel=2)
+    import tomllib
+
     try:
         return tomllib.loads(decode(data))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

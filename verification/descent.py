@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..formulations.analysis.discontinuities import Discontinuities
 from ..solvers.candidate import Candidate
@@ -99,7 +99,9 @@ def _one_sided(nlp: ScaledNLP, x: Array, groups: list[Index]) -> tuple[Any, Any,
     change, size = (np.bincount(columns, np.abs(v), nlp.n) for v in (sides[0] - sides[1], sides[0]))
     kinked = change > _KINK * size
     sides = np.where(kinked[columns], sides, values(x))
-    rising, falling = (sparse.csr_array((v, (rows, columns)), (nlp.m + 1, nlp.n)) for v in sides)
+    rising, falling = (
+        scipy.sparse.csr_array((v, (rows, columns)), (nlp.m + 1, nlp.n)) for v in sides
+    )
     return rising, falling, kinked
 
 
@@ -117,7 +119,7 @@ def _steepest(
     radius = np.where(driven, np.inf, _RADIUS)
     radius[frozen] = 0
     most = np.minimum(np.array([nlp.ub - x, x - nlp.lb]).clip(0), radius)
-    matrix = sparse.hstack([rising, -falling], format="csr")
+    matrix = scipy.sparse.hstack([rising, -falling], format="csr")
     costs = matrix[[0]].toarray()[0] + _INERTIA * np.tile(~driven, 2)
     values = np.clip(nlp.constraints(x), nlp.cl, nlp.cu)
     limits = matrix[1:], nlp.cl - values, nlp.cu - values

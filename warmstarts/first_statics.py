@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..formulations.analysis.dae_index import incidence
+from ..formulations.analysis.dae_index import uses
 from ..formulations.instance import Instance
 from ..formulations.timeline.placement import first_statics, in_order, plain_guess, time_range
 from ..simulation.result import Result
@@ -63,9 +63,7 @@ def _off_extinction(instance: Instance) -> Instance:
     model, (lower, upper) = instance.model, instance.initial
     if not (lower < upper).any() or not model.boundary.names:
         return instance
-    starts, ends = (
-        incidence(model.boundary.body, x).toarray() > 0 for x in (model.x_start, model.x)
-    )
+    starts, ends = (uses(model.boundary.body, x) for x in (model.x_start, model.x))
     periodic = (
         (starts & ends).any(axis=0)
         & np.isnan(instance.guessed_start)

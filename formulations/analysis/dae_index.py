@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
+from ...support.arrays import Mask
 from ...support.errors import ProblemError
 
 #: Newton's method doubles its correct digits each step, so this many turn a start that is off by
@@ -13,15 +14,23 @@ from ...support.errors import ProblemError
 NEWTON_STEPS = 3
 
 
-def incidence(expression: ca.SX, symbols: ca.SX) -> csr_array:
+def incidence(expression: ca.SX, symbols: ca.SX) -> scipy.sparse.csr_array:
     """Which entries of `expression` depend on which `symbols`."""
     shape = (expression.numel(), symbols.numel())
     if 0 in shape:
-        return csr_array(shape)
+        return scipy.sparse.csr_array(shape)
     rows, columns = ca.jacobian_sparsity(expression, symbols).get_triplet()
     # The graph algorithms of SciPy 1.14 take only 32-bit indices.
     indices = np.array(rows, np.int32), np.array(columns, np.int32)
-    return csr_array((np.ones(len(rows)), indices), shape)
+    return scipy.sparse.csr_array((np.ones(len(rows)), indices), shape)
+
+
+def uses(expression: ca.SX, symbols: ca.SX) -> Mask:
+    """As `incidence`, but dense."""
+    found = np.zeros((expression.numel(), symbols.numel()), dtype=bool)
+    if found.size:
+        found[tuple(ca.jacobian_sparsity(expression, symbols).get_triplet())] = True
+    return found
 
 
 def refuse_high_index(residuals: ca.SX, unknowns: ca.SX) -> None:

@@ -177,8 +177,9 @@ class Timeline:
             if self._place[k] in (0, 1)
             or np.count_nonzero((self._place == self._place[k]) & self._abrupt) > 1
         ]
-        symbols = ca.vertsplit(self.marks.p)
-        return np.array([bool(shared) and ca.depends_on(stack(shared), p) for p in symbols], bool)
+        if not shared:
+            return np.zeros(self.marks.p.numel(), dtype=bool)
+        return np.array(ca.which_depends(stack(shared), self.marks.p, 1, False), dtype=bool)
 
     def _make_knots(self) -> None:
         marks, own = self.marks, self._place[: self._count]

@@ -18,7 +18,6 @@ import casadi as ca
 from ...support.arrays import Array
 from ...support.errors import ProblemError
 from ...support.quiet import hushed
-from ...support.workers import in_child
 from ...transcriptions.nlp.scaled import ScaledNLP
 from ..run import STOPPED, SUCCEEDED, Guard, Latest, PrimalDual, Run, crashed, stdout_diverted
 from ..stationarity import completed
@@ -39,6 +38,8 @@ _SHOW_THE_START = ("fatrop", "sqpmethod")
 def run(
     solver: str, nlp: ScaledNLP, start: PrimalDual, options: Mapping[str, Any], guard: Guard
 ) -> Run:
+    from ...support.workers import in_child
+
     began, ends, parent = time.perf_counter(), list[Run](), os.getpid()
     seen, outlet = Latest(start.x, -(solver in _SHOW_THE_START)), list[Callable[[Any], None]]()
     # The child only calls the solver, so that it needs no lock which another thread may hold.

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import re
-import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
-from importlib import import_module
-from importlib.util import LazyLoader, find_spec, module_from_spec
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ...support.errors import ProblemError
+from ...support.importing import without_its_package
 from ...transcriptions.nlp.scaled import ScaledNLP
 from ..run import Guard, PrimalDual, Run, stdout_diverted
 
@@ -37,22 +35,8 @@ _INTEGER = re.compile(
 
 @cache
 def extension() -> Any:
-    """The compiled part of cyipopt. Raises `ImportError` if it is not there.
-
-    The package's own `__init__` imports scipy.optimize, which takes longer than a small solve. So
-    that is left to run when someone first uses the package.
-    """
-    spec = None if "cyipopt" in sys.modules else find_spec("cyipopt")
-    if spec is not None and spec.loader is not None:
-        sys.modules["cyipopt"] = package = module_from_spec(spec)
-        try:
-            compiled = import_module("cyipopt.ipopt_wrapper")
-        except ImportError:  # it may need its `__init__`, which on Windows finds IPOPT's DLL
-            del sys.modules["cyipopt"]
-        else:
-            LazyLoader(spec.loader).exec_module(package)
-            return compiled
-    return import_module("cyipopt")
+    """The compiled part of cyipopt. The rest imports scipy.optimize, which is slow."""
+    return without_its_package("cyipopt.ipopt_wrapper")
 
 
 def run(nlp: ScaledNLP, start: PrimalDual, options: Mapping[str, Any], guard: Guard) -> Run:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, tril
+import scipy
 
 from ...support.arrays import Array
 from ...support.errors import ProblemError
@@ -79,7 +79,7 @@ def _minimize(
 
 
 def _jacobian(nlp: ScaledNLP, x: Array) -> Any:
-    return csr_array((nlp.jacobian(x), nlp.jacobianstructure()), shape=(nlp.m, nlp.n))
+    return scipy.sparse.csr_array((nlp.jacobian(x), nlp.jacobianstructure()), shape=(nlp.m, nlp.n))
 
 
 def _for_slsqp(nlp: ScaledNLP) -> dict[str, Any]:
@@ -112,8 +112,8 @@ def _for_trust_constr(nlp: ScaledNLP) -> dict[str, Any]:
 
     def hessian(x: Array, multipliers: Array, factor: float) -> Any:
         entries = nlp.hessian(x, multipliers, factor), nlp.hessianstructure()
-        lower = csr_array(entries, shape=(nlp.n, nlp.n))
-        return lower + tril(lower, -1).T
+        lower = scipy.sparse.csr_array(entries, shape=(nlp.n, nlp.n))
+        return lower + scipy.sparse.tril(lower, -1).T
 
     rows = NonlinearConstraint(
         nlp.constraints, nlp.cl, nlp.cu, lambda x: _jacobian(nlp, x), lambda x, y: hessian(x, y, 0)

@@ -11,7 +11,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import coo_array
+import scipy
 
 from ...support.arrays import Array, Index, locate
 from ...transcriptions.nlp.program import sparse_product
@@ -58,7 +58,7 @@ class Staged:
         # Each copy of a term is evaluated in the stage of its latest variable.
         evaluated = [home[term.variables].max(axis=1, initial=0) for term in program.terms]
         pairs = list(zip(program.terms, evaluated, strict=True))
-        entries = coo_array(program.matrix)
+        entries = scipy.sparse.coo_array(program.matrix)
         row, source = entries.row - 1, entries.col
         stage = np.concatenate([home, *(s.repeat(t.outputs.shape[1]) for t, s in pairs)])[source]
         # A row that needs only the stage before takes its variables from there, not their sum.
@@ -99,7 +99,9 @@ class Staged:
             (1 + rows[defining], columns[copies.later - 1], -np.ones(len(defining))),
         ]
         i, j, values = (np.concatenate(part) for part in zip(*parts, strict=True))
-        matrix = coo_array((values, (i, j)), shape=(1 + height, width + entries.shape[1] - n))
+        matrix = scipy.sparse.coo_array(
+            (values, (i, j)), shape=(1 + height, width + entries.shape[1] - n)
+        )
         w, sizes = ca.MX.sym("w", width), np.ones(width)
         sizes[columns[:links]] = nlp.variable_sizes[copies.item]
         local = [columns[copies.link(term.variables, s[:, None])] for term, s in pairs]

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from ...support.arrays import Array, Index, Mask
 
@@ -35,7 +35,9 @@ def dissected_levels(
     is below 2 ** j.
     """
     count = len(inner)
-    graph = csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(count, count))
+    graph = scipy.sparse.csr_array(
+        (np.ones(len(sources), bool), (sources, targets)), shape=(count, count)
+    )
     # Row k of the table gives track k's level for each j, the least window that an unknown fits.
     table = np.empty((count, _LONGEST + 1), dtype=np.intp)
     regions = [(np.arange(count), (graph + graph.T).tocsr(), 0, _LONGEST, np.ones(_LONGEST + 1))]

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...support.arrays import Array, Index
+from ...support.blas import scipy_blas
 
 #: setup.py builds it, unless there is no compiler.
 PATH = Path(__file__).with_name("_kkt.abi3.so")
@@ -48,12 +49,11 @@ def library() -> ctypes.CDLL | None:
         loaded = ctypes.CDLL(str(PATH))
     except OSError:
         return None
-    from scipy.linalg import cython_blas
 
     def from_capsule(function: str, result: Any, *arguments: Any) -> Any:
         types: tuple[Any, ...] = (ctypes.py_object, *[ctypes.c_char_p] * len(arguments))
         call = ctypes.PYFUNCTYPE(result, *types)((function, ctypes.pythonapi))
-        return call(cython_blas.__pyx_capi__["dgemm"], *arguments)
+        return call(scipy_blas().__pyx_capi__["dgemm"], *arguments)
 
     name = from_capsule("PyCapsule_GetName", ctypes.c_char_p)
     loaded.kkt_use_blas(

@@ -135,9 +135,8 @@ def _warm_plan(task: Task, method: Method) -> Plan:
                     method, mesh = variant, earlier.mesh
     if (point := same_vectors(source, method, statement, mesh)) is not None:
         plan = Plan("restart", statement, method, guess, mesh, trusted=True, point=point)
-    else:
-        plan = near("warm start", statement, method, guess, mesh)
-    return replace(plan, borrowed=True)
+        return replace(plan, borrowed=True, correctable=True)
+    return replace(near("warm start", statement, method, guess, mesh), borrowed=True)
 
 
 def same_vectors(

@@ -57,7 +57,7 @@ def test_a_time_limit_keeps_the_best_converged_result(clock, monkeypatch):
 
     monkeypatch.setattr(ScaledNLP, "hessian", slow_after_the_first_solve)
     p = ok.catalogue.load("sica")
-    s = ok.solve(p, time_limit=5, throw=False, progress=attempts.append)
+    s = ok.solve(p, time_limit=5, throw=False, progress=attempts.append, options={"tol": 1e-8})
     assert s.status == "time limit" and "best converged result" in s.message
     assert [a.status for a in attempts] == ["Solve_Succeeded", "User_Requested_Stop"]
     assert attempts[1].iterations == 1

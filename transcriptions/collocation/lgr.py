@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -132,7 +132,7 @@ class Collocation(Transcript):
         self._firsts = np.cumsum(self._counts) - self._counts
         total = int(self._counts.sum())
         self._tau, state_tau, self._weights = np.empty(total), np.empty(total), np.empty(total)
-        for rule, intervals, owned in self._groups():
+        for rule, intervals, owned in self._groups:
             at = spread(mesh.points, rule.points)[intervals]
             self._tau[owned], state_tau[owned] = at[:, rule.nodes], at[:, 1:]
             self._weights[owned] = mesh.widths[intervals, None] * rule.weights
@@ -144,7 +144,7 @@ class Collocation(Transcript):
         self._algebraics = build.algebraics(self._tau)
         element, controls, free = self._make_controls(build, control_degree)
         at_nodes = np.empty_like(self._states)
-        for rule, intervals, owned in self._groups():
+        for rule, intervals, owned in self._groups:
             at_nodes[owned] = self._points(intervals, owned)[:, rule.nodes]
         self._term = build.term(element, [at_nodes, controls, self._algebraics], dynamics.labels)
         self._defects = build.defects(state_tau)
@@ -159,12 +159,16 @@ class Collocation(Transcript):
     def _finish(self, build: Assembly) -> None:
         """A subclass may change the NLP here."""
 
-    def _groups(self) -> Iterator[tuple[Stencil, Index, Index]]:
+    @cached_property
+    def _groups(self) -> list[tuple[Stencil, Index, Index]]:
         """For each degree: its stencil, its intervals, and the nodes that each of those owns."""
-        for degree in np.unique(self.mesh.orders).tolist():
+        groups = []
+        for degree in sorted(set(self.mesh.orders.tolist())):
             rule = stencil(self._scheme, degree)
             intervals = np.flatnonzero(self.mesh.orders == degree)
-            yield rule, intervals, self._firsts[intervals, None] + np.arange(len(rule.weights))
+            owned = self._firsts[intervals, None] + np.arange(len(rule.weights))
+            groups.append((rule, intervals, owned))
+        return groups
 
     def _points(self, intervals: Index, owned: Index) -> Index:
         return np.concatenate([self._starts[intervals, None], self._states[owned]], axis=1)
@@ -194,7 +198,7 @@ class Collocation(Transcript):
 
     def _collocate(self, build: Assembly) -> None:
         rates = self._term.outputs[:, self._dynamics.ode]
-        for rule, intervals, owned in self._groups():
+        for rule, intervals, owned in self._groups:
             rows = self._defects[owned]
             build.linear.add(
                 rows[:, :, None],
@@ -211,7 +215,7 @@ class Collocation(Transcript):
         That node counts in the quadrature alone, which a free control there would exploit.
         """
         varying = np.array([grid is None for grid in build.model.holds], dtype=bool)
-        for rule, _, owned in self._groups():
+        for rule, _, owned in self._groups:
             basis = legendre(rule.points[rule.nodes], rule.degree - 1)
             weights = np.append(-1.0, np.linalg.solve(basis[1:].T, basis[0]))
             at = self._tau[owned[:, :1]]
@@ -251,14 +255,14 @@ class Collocation(Transcript):
     def defect_multipliers(self, costates: Piecewise) -> Array:
         values = super().defect_multipliers(costates).reshape(self._defects.shape)
         if self._scheme == "gromov":
-            for _, _, owned in self._groups():
+            for _, _, owned in self._groups:
                 values[owned[:, :-1]] -= values[owned[:, -1:]]
         return values.ravel()
 
     def read(self, instance: Instance, x: Array, multipliers: Array) -> Rollout:
         states = np.zeros((len(self.mesh), self._counts.max() + 1, self._states.shape[1]))
         costates = np.empty(self._states.shape)
-        for rule, intervals, owned in self._groups():
+        for rule, intervals, owned in self._groups:
             states[intervals, : len(rule.points)] = fit(
                 rule.points, x[self._points(intervals, owned)]
             )
@@ -282,7 +286,7 @@ class Collocation(Transcript):
     def _through_nodes(self, values: Array) -> Piecewise:
         """Polynomials through the collocated nodes alone, as only their values were optimised."""
         coefficients = np.zeros((len(self.mesh), self.mesh.orders.max(), values.shape[1]))
-        for rule, intervals, owned in self._groups():
+        for rule, intervals, owned in self._groups:
             coefficients[intervals, : rule.degree] = fit(
                 rule.collocated, values[owned[:, -rule.degree :]]
             )

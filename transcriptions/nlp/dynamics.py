@@ -11,7 +11,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ...formulations.analysis.dae_index import incidence, newton
+from ...formulations.analysis.dae_index import newton, uses
 from ...formulations.model import Model
 from ...simulation.trajectory import Trajectory
 from ...support.arrays import Array, Index, Mask, locate, midpoints
@@ -121,17 +121,17 @@ class Dynamics:
     def at_ends(self) -> Mask:
         """The states that a jump involves, or the terminal cost or a constraint at an instant."""
         model, count = self.model, self.model.x.numel()
-        used = incidence(self.ends.output, stack(model.ends[:-2])).sum(axis=0) > 0
+        used = _used(self.ends.output, stack(model.ends[:-2]))
         found = used.reshape(len(model.instants), -1)[1:, :count].any(axis=0)
         for jump in model.declared.jumps:
             found |= np.isin(model.names["state"], jump.names)
-            found |= incidence(model.flat([jump.after]), model.x).sum(axis=0) > 0
+            found |= _used(model.flat([jump.after]), model.x)
         return np.asarray(found)
 
     @cached_property
     def path_uses(self) -> Mask:
         """For each path constraint, which of the node's variables it uses, and lastly time."""
-        return incidence(self.model.path.body, stack([self.local, self.model.tau])).toarray() > 0
+        return uses(self.model.path.body, stack([self.local, self.model.tau]))
 
     @property
     def mixed(self) -> Mask:
@@ -156,22 +156,22 @@ class Dynamics:
 
         One that shares a constraint with the states is left out, as it follows a curve along that.
         """
-        uses = self.path_uses
-        shared = uses[uses[:, self.states].any(axis=1), self.controls].any(axis=0)
+        used = self.path_uses
+        shared = used[used[:, self.states].any(axis=1), self.controls].any(axis=0)
         return np.asarray(self.linear_controls & ~shared)
 
     @cached_property
     def curved_equalities(self) -> Mask:
         """The nonlinear equalities on controls that are not held, with no state in them."""
-        model, uses = self.model, self.path_uses
+        model, used = self.model, self.path_uses
         free = self.controls.start + np.flatnonzero([grid is None for grid in model.holds])
-        found = np.array(model.limits.fixed)[model.path.limits] & uses[:, free].any(axis=1)
-        found &= ~uses[:, np.r_[self.states, self.algebraics]].any(axis=1)
+        found = np.array(model.limits.fixed)[model.path.limits] & used[:, free].any(axis=1)
+        found &= ~used[:, np.r_[self.states, self.algebraics]].any(axis=1)
         for row in np.flatnonzero(found).tolist():
             found[row] = not ca.is_linear(model.path.body[row], model.u)
         return np.asarray(found)
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
         """What to call each output in a message."""
         model, count = self.model, self.model.x.numel()
@@ -210,6 +210,10 @@ class Dynamics:
             )
             first += len(account.limits)
         return np.stack(columns, axis=-1)
+
+
+def _used(expression: ca.SX, symbols: ca.SX) -> Mask:
+    return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
 
 
 def _slices(*parts: ca.SX) -> list[slice]:

@@ -11,9 +11,10 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csc_array, csr_array, hstack
+import scipy
 
 from ...support.arrays import Array, Index
+from ...support.sparse import from_entries, from_rows
 from .assembly import Assembly
 from .elements import Pattern
 
@@ -31,13 +32,13 @@ class _Scatter:
         keys = keys[order]
         firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1])[: len(keys)])
         self.pattern: Pattern = rows[order[firsts]], columns[order[firsts]]
-        entries = (weights[order], source[order], np.append(firsts, len(keys)))
-        self.matrix = csr_array(entries, shape=(len(firsts), sources))
+        starts = np.append(firsts, len(keys))
+        self.matrix = from_rows(starts, source[order], weights[order], sources)
 
 
 def sparse_product(matrix: Any, column: ca.MX) -> ca.MX:
     """A SciPy matrix times a CasADi column."""
-    matrix = csc_array(matrix)
+    matrix = scipy.sparse.csc_array(matrix)
     matrix.sum_duplicates()
     sparsity = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
     return ca.densify(ca.mtimes(ca.DM(sparsity, matrix.data), column))
@@ -54,7 +55,7 @@ class Program:
         self._feeds = [term.feeds.arrays() for term in self.terms]
         widths = [len(self.variables), *(term.outputs.size for term in self.terms)]
         self._blocks = [
-            csr_array((values, (rows, columns)), shape=(len(self.rows), width))
+            from_entries(rows, columns, values, (len(self.rows), width))
             for (rows, columns, values), width in zip(
                 [self._linear, *self._feeds], widths, strict=True
             )
@@ -92,7 +93,7 @@ class Program:
     @property
     def matrix(self) -> Any:
         """The rows are this matrix times the variables followed by the terms' outputs."""
-        return hstack(self._blocks)
+        return scipy.sparse.hstack([block.tocsr() for block in self._blocks])
 
     def outputs(self, x: ca.MX, parameters: ca.MX, variables: list[Index]) -> list[ca.MX]:
         """Each term's outputs as a CasADi expression, of the entries of `x` at its `variables`."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ...formulations.analysis.dae_index import incidence
+from ...formulations.analysis.dae_index import uses
 from ...simulation.budgets import budget_limits
 from ...simulation.trajectory import after_jumps, observer
 from ...support.arrays import Array, Index, locate, midpoints, nan_to_num
@@ -68,8 +68,8 @@ class Population:
         self._roots = rest[dynamics.algebraics][: model.z.numel()]
         self._bounds = [side[:, None] for side in instance.bounds(model.control_limits)]
         self._rest = rest[dynamics.controls, None]
-        self._uses = incidence(model.rates, model.u).toarray()[1:] > 0
-        dynamic = incidence(model.rates, stack([model.x, model.z])).toarray()[1:].any(axis=1)
+        self._uses = uses(model.rates, model.u)[1:]
+        dynamic = uses(model.rates, stack([model.x, model.z]))[1:].any(axis=1)
         # A budget whose rate contains no control is spent through the states, so any control may
         # affect it.
         self._uses[~self._uses.any(axis=1)] = True

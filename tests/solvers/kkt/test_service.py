@@ -110,7 +110,7 @@ def test_the_result_names_the_solver_but_holds_no_path(si_solution, tmp_path):
 
 def test_without_the_library_mumps_runs_unless_the_user_insists(monkeypatch):
     monkeypatch.setattr(backend, "why_not_stagewise", lambda _: "it was not built")
-    assert ok.solve(ok.catalogue.load("si")).linear_solver == "mumps"
+    assert ok.solve(ok.catalogue.load("si")).attempts[0].linear_solver == "mumps"
     with pytest.raises(ok.ProblemError, match="'stagewise' was asked for, but it was not built"):
         ok.solve(ok.catalogue.load("si"), options={"linear_solver": "stagewise"})
 
