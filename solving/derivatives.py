@@ -1,6 +1,7 @@
 """How an optimal plan moves with a parameter, from one factorisation of the KKT matrix.
 
-While the same limits are active, the KKT equations F(w, p) = 0 give dw/dp = -F_w^-1 F_p.
+While the same limits are active, the KKT equations F(w, p) = 0 give dw/dp = -F_w^-1 F_p. If a control
+switches between its bounds, the times at which it does are among the variables w.
 """
 
 from __future__ import annotations
@@ -12,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from ..formulations.instance import Instance
 from ..reductions.reduction import at
 from ..simulation.result import Result
+from ..simulation.rollout import Rollout
 from ..solvers.candidate import Candidate
 from ..solvers.corrector import ActiveSet, KKTMatrix, corrected
 from ..solvers.deadline import Deadline
@@ -23,9 +26,11 @@ from ..solvers.runner import Runner, precision
 from ..solvers.solver import Solver
 from ..support.arrays import Array
 from ..support.errors import OcpkitWarning, ProblemError, unknown
+from ..transcriptions.collocation.sliding import Sliding
 from ..transcriptions.nlp.assembly import Role
 from ..transcriptions.nlp.dynamics import Dynamics
 from ..transcriptions.nlp.scaled import ScaledNLP
+from .refinement.switching_times import with_free_times
 
 #: F_p is a central difference of exact functions, over this share of the parameter's value. The
 #: paths are then read this far to either side.
@@ -40,6 +45,8 @@ _CLEARLY = 1e-7
 #: Single nodes change sides at any junction. The two sides differ only if this share of one
 #: control's nodes do.
 _MANY = 0.1
+#: With its switches set free, a result is the same one if its objective moves by less than this.
+_SAME = 1e-3
 #: A scaled slack below this is the solver's rounding.
 _NO_SLACK = 1e-12
 
@@ -48,11 +55,18 @@ class Derivatives:
     """The derivatives of one result. Its matrix is factorised when the first is asked for."""
 
     def __init__(self, candidate: Candidate) -> None:
-        self._candidate, self._sides = candidate, dict[int, tuple[Result, Result, float]]()
+        self._given, self._sides = candidate, dict[int, tuple[Result, Result, float]]()
+
+    @cached_property
+    def _candidate(self) -> Candidate:
+        """On a fixed mesh a switch clings to a mesh point, and would seem not to move."""
+        given = self._given
+        free = with_free_times(Runner(Solver(), Deadline()), given)
+        return free if free is not None and abs(free.gain_over(given)) < _SAME else given
 
     def of(self, name: str, parameter: str) -> Any:
         """A function of time, or numbers for what is constant; with a last axis for a vector."""
-        written = self._candidate.statement.written
+        written = self._given.statement.written
         layout, declared = written.model.layout, written.model.declared
         slots = {
             n: s for n, s in {**layout.slots, **layout.entries}.items() if s.kind == "parameter"
@@ -168,7 +182,7 @@ class Derivatives:
         found, runner, sides = self._candidate, Runner(Solver(), Deadline()), []
         for statement in map(found.statement.at, moves):
             plan = found.next_plan("a side", statement=statement, trusted=True, point=found.point)
-            other = runner.solve(plan, found.nlp.under(statement.instance))
+            other = runner.solve(plan, self._under(statement.instance))
             if not other.run.converged:
                 raise ProblemError("The plan has no derivative here, as a solve beside it fails.")
             sides.append(other.run.x)
@@ -180,7 +194,7 @@ class Derivatives:
         """The variables to first order at each of `moves`, and any limit that changes sides."""
         found, point, stiffness = self._candidate, self._point, self._stiffness
         nlp = found.nlp
-        others = [nlp.under(at(found.instance, v)) for v in moves]
+        others = [self._under(at(found.instance, v)) for v in moves]
         upper = np.append(point.bounds, point.rows) > 0
         (low, below), (high, above) = (_equations(other, point, upper) for other in others)
         # Over `step`: the change of the equations, and that of the limits.
@@ -226,11 +240,28 @@ class Derivatives:
                 return max((nlp.instance.model.limits.labels[j] for j in limits[k]), key=len)
         return None
 
+    def _under(self, instance: Instance) -> ScaledNLP:
+        """The NLP at other parameters. Between free switches, a control stays on its bound."""
+        nlp = self._candidate.nlp
+        other = nlp.under(instance)
+        if isinstance(nlp.transcript, Sliding) and other.lb is not nlp.lb:
+            role, rows = nlp.program.variables.role, nlp.program.rows.of(Role.SHIFT) - 1
+            pinned = (nlp.lb == nlp.ub) & np.isin(role, (Role.CONTROL, Role.SHIFT))
+            bounds = np.where(abs(other.ub - nlp.ub) < abs(other.lb - nlp.lb), other.ub, other.lb)
+            other.lb[pinned] = other.ub[pinned] = np.where(role == Role.SHIFT, 0, bounds)[pinned]
+            other.cl[rows], other.cu[rows] = nlp.cl[rows], nlp.cu[rows]
+        return other
+
     def _read(self, x: Array, values: Array) -> Result:
         found = self._candidate
         statement = found.statement.at(values)
         unscaled = x * found.nlp.variable_sizes
         rollout = found.nlp.transcript.read(statement.instance, unscaled, found.point.rows)
+        if isinstance(transcript := found.nlp.transcript, Sliding):
+            path = rollout.path.retimed(transcript.joints, transcript.moved(unscaled))
+            rollout = Rollout(
+                path, np.zeros((len(path.states.breaks) - 1, rollout.integrals.shape[1]))
+            )
         written, rollout = statement.rolled_back(rollout)
         return Result(**Result.fields(written.instance, rollout))
 

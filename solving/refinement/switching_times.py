@@ -7,6 +7,7 @@ next. Where many switches have to move together, that takes more meshes than a s
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -123,9 +124,38 @@ def _with_best_pulses(runner: Runner, candidate: Candidate, best: _Moved) -> _Mo
     return best
 
 
+def with_free_times(runner: Runner, candidate: Candidate) -> Candidate | None:
+    """The optimum of the NLP in which the junctions are variables, if it has any and converges."""
+    if not candidate.instance.model.derived(Dynamics).switching_controls.any():
+        return None
+    start = _Moved(candidate.mesh.points, candidate.rollout.path, candidate.earlier, np.inf)
+    result = _sliding(runner, candidate, start)
+    return result if result is not None and result.run.converged else None
+
+
 def _moved(runner: Runner, candidate: Candidate, start: _Moved) -> _Moved | None:
+    result = _sliding(runner, candidate, start)
+    if result is None or not result.violation.mean() < _NEARLY_FEASIBLE:
+        return None
+    nlp, transcript = result.nlp, cast(Sliding, result.nlp.transcript)
+    joints, moved = transcript.joints, transcript.moved(result.point.x)
+    stretched = np.diff(moved) > _NEARLY * _LONGEST * np.diff(joints)
+    return _Moved(
+        apart(np.interp(transcript.mesh.points, joints, moved), _fixed_times(candidate)),
+        result.rollout.path.retimed(joints, moved),
+        Earlier.of(nlp, result.run.iterate, result.point, _ERROR_AFTER).retimed(joints, moved),
+        result.objective,
+        not result.run.converged or bool(stretched.any()),
+    )
+
+
+def _fixed_times(candidate: Candidate) -> Array:
+    return merge_points(candidate.instance.grid, candidate.instance.fixed_features.stops)
+
+
+def _sliding(runner: Runner, candidate: Candidate, start: _Moved) -> Candidate | None:
     instance, path, method = candidate.instance, start.path, candidate.method
-    fixed = merge_points(instance.grid, instance.fixed_features.stops)
+    fixed = _fixed_times(candidate)
     arcs = find_arcs(instance, path, candidate.scales, fixed)
     if len(arcs.breaks) == len(fixed):
         return None
@@ -140,18 +170,7 @@ def _moved(runner: Runner, candidate: Candidate, start: _Moved) -> _Moved | None
     )
     nlp = build(plan, transcript)
     _restrict(nlp, arcs, np.isin(joints, fixed))
-    result = runner.solve(plan, nlp)
-    if not result.violation.mean() < _NEARLY_FEASIBLE:
-        return None
-    moved = transcript.moved(result.point.x)
-    stretched = np.diff(moved) > _NEARLY * _LONGEST * np.diff(joints)
-    return _Moved(
-        apart(np.interp(points, joints, moved), fixed),
-        result.rollout.path.retimed(joints, moved),
-        Earlier.of(nlp, result.run.iterate, result.point, _ERROR_AFTER).retimed(joints, moved),
-        result.objective,
-        not result.run.converged or bool(stretched.any()),
-    )
+    return runner.solve(plan, nlp)
 
 
 def _merged(candidate: Candidate, start: _Moved, arcs: Arcs, joints: Array) -> Array:

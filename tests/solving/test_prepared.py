@@ -188,3 +188,15 @@ def test_the_derivative_along_a_limit_on_a_state():
     s = ok.solve(p)
     assert s.derivative("u", "cap")(0.0) == pytest.approx(54, rel=2e-2)
     assert s.derivative("x", "cap")(0.5) == pytest.approx(1, rel=1e-3)
+
+
+def test_the_derivative_counts_the_move_of_a_bang_bang_switch(method):
+    """All is reinvested until 2 - 1 / r, and then nothing, so x(2) = exp(most (2 r - 1))."""
+    p = ok.Problem("reinvest", horizon=2)
+    x, u = p.state("x", 1), p.control("u", lower=0, upper=p.parameter("most", 1))
+    p.ode(x, p.parameter("r", 0.8) * u * x)
+    p.maximize(running=(1 - u) * x)
+    s = ok.solve(p, method())
+    assert s.derivative("x", "r")(2.0) == pytest.approx(2 * np.exp(0.6), 1e-3)
+    assert s.derivative("x", "most")(2.0) == pytest.approx(0.6 * np.exp(0.6), rel=1e-3)
+    assert s.derivative("u", "most")(np.array([0.3, 1.5])) == pytest.approx([1, 0], abs=1e-6)

@@ -46,7 +46,7 @@ class Sliding(Collocation):
     def __init__(
         self, model: Model, points: Array, lined: bool, joints: Array, touches: Touches
     ) -> None:
-        self._joints, self._touches = joints, touches
+        self.joints, self._touches = joints, touches
         #: The shifts are in units of the mean arc.
         self._unit = 1 / (len(joints) - 1)
         mesh = Mesh(points, np.full(len(points) - 1, DEGREE))
@@ -54,10 +54,10 @@ class Sliding(Collocation):
 
     def moved(self, x: Array) -> Array:
         """The joints' times, given the unscaled variables."""
-        return np.maximum.accumulate(self._joints + self._unit * x[self._shifts])
+        return np.maximum.accumulate(self.joints + self._unit * x[self._shifts])
 
     def _finish(self, build: Assembly) -> None:
-        joints, term, lengths = self._joints, self._term, np.diff(self._joints)
+        joints, term, lengths = self.joints, self._term, np.diff(self.joints)
         self._shifts = build.variables.add(Role.SHIFT, 0, joints, Limits.FREE)
         rows = build.rows.add(Role.SHIFT, 0, joints[1:], Limits.FREE)
         build.linear.add(rows, self._shifts[1:], self._unit / lengths)
