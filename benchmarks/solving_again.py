@@ -26,7 +26,6 @@ from release import unpack
 from timing import best_of, geometric_mean, hardware, heading, row
 
 import ocpkit as ok
-from ocpkit.solvers.bindings.staged import Staged
 
 VARIED = {"patches": "beta_within", "msm": "budget"}
 STEPS = 8
@@ -35,13 +34,13 @@ WARM |= {f"warm_start_{name}": 1e-6 for name in ("bound_push", "bound_frac", "mu
 
 
 def milliseconds(step: Callable[[float], Any]) -> float:
-    """The median over steps that go up by 1% each."""
+    """The median over steps of 1% each, in the best of four sweeps that go up and down."""
     times = []
-    for k in range(1, STEPS + 1):
+    for k in [*range(1, STEPS + 1), *reversed(range(STEPS))] * 2:
         began = time.perf_counter()
         step(1.01**k)
         times.append(time.perf_counter() - began)
-    return 1e3 * float(np.median(times))
+    return 1e3 * float(np.median(np.reshape(times, (-1, STEPS)), axis=1).min())
 
 
 def warm_solves(p: ok.Problem, key: str) -> float:
@@ -79,6 +78,8 @@ def ipopt(nlp: ok.NLP, key: str, value: float) -> float:
 
 def fatrop(nlp: ok.NLP, key: str, value: float) -> float:
     """One step, on the same NLP in stages, by the best of its settings. Infinite if all fail."""
+    from ocpkit.solvers.bindings.staged import Staged  # an earlier commit may not have it
+
     staged = Staged(nlp.at({key: 1.01 * value}), nlp.solve(options=nlp.handover()).x)
     w, f, g = (staged.problem[name] for name in "xfg")
     x = ca.SX.sym("x", w.numel())
