@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ..formulations.instance import Instance
 from ..formulations.problem import Problem
 from ..formulations.scenarios.expansion import MAX_SCENARIOS, expanded
 from ..formulations.scenarios.risk import CVaR, level_of
-from ..formulations.scenarios.table import Table, make_table
+from ..formulations.scenarios.table import Table, is_sampled, make_table
 from ..support.errors import ProblemError
 from .files import read_scenarios
+
+#: A limit with a probability is tried on this many fresh samples, which give its share to about 1%.
+_FRESH = 1_024
 
 
 def scenarios(
@@ -29,7 +33,8 @@ def scenarios(
     """Make the problem of one plan for many values of the parameters.
 
     The controls, static decisions, free events and free initial values are common to all scenarios.
-    Each scenario has its own copy of the states, and every limit and budget holds in each.
+    Each scenario has its own copy of the states, and every limit and budget holds in each, unless
+    it has a `probability`.
 
     Parameters
     ----------
@@ -37,7 +42,8 @@ def scenarios(
         The problem for one set of values. It is not changed.
     values : mapping of str to sequence or distribution, or path
         For each uncertain parameter, or entry of one: a list with a value for each scenario, or a
-        SciPy distribution to sample. The lists are read side by side. A path names a CSV file with
+        SciPy distribution to sample. The lists are read side by side. A vector, or a tuple of
+        names, may have a multivariate distribution or a list of rows. A path names a CSV file with
         a column for each parameter, and perhaps one called "weight".
     weights : sequence of float, optional
         The scenarios' probabilities, which are scaled to add up to one. They are equal by default.
@@ -76,6 +82,10 @@ def scenarios(
     """
     level = level_of(risk)
     table = table_for(problem, values, weights, count, seed, parameters, MAX_SCENARIOS)
+    limits: list[Any] = [*problem.budgets.values(), *problem.constraints.values()]
+    if is_sampled(values) and weights is None and any(one.probability for one in limits):
+        fresh = table_for(problem, values, None, _FRESH, seed + 1, parameters, _FRESH)
+        table = replace(table, fresh=fresh.values[:, list(table.uncertain.values())])
     return expanded(problem, table, level, learn_at)
 
 

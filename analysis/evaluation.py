@@ -2,34 +2,28 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..formulations.instance import Instance
 from ..formulations.problem import Problem
 from ..formulations.scenarios.risk import CVaR, level_of, measured, threshold
 from ..formulations.scenarios.table import Table
 from ..simulation import plotting
 from ..simulation.fan import histogram
 from ..simulation.result import Result
-from ..simulation.simulate import followed_plan, inherited_parameters
-from ..support.arrays import Array, finite_number
-from ..support.errors import ProblemError, SimulationError
+from ..simulation.simulate import inherited_parameters
+from ..support.arrays import Array, Mask, finite_number
+from ..support.errors import ProblemError
 from ..support.files import PathLike
 from ..support.turns import one_at_a_time
-from ..support.workers import in_parallel
 from ..verification.check import LIMIT
-from ..verification.outcome import PIECES, RTOL, nominal_of, outcome
+from ..verification.samples import simulated_samples
 from .declare import table_for
 
 MAX_SAMPLES = 100_000
-#: A worker simulates this many samples at a time, which repays sending their results.
-_CHUNK = 50
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,6 +42,8 @@ class Evaluation:
         For each limit, how far each sample breaks it, relative to the size of its terms.
     broken : dict of str to float
         For each limit, the share of the samples, by weight, that break it by more than 1e-4.
+    kept : numpy.ndarray
+        For each sample, whether it keeps every limit.
     feasible, failed : float
         The shares of the samples that keep every limit, and that could not be simulated.
     mean, std : float
@@ -67,8 +63,11 @@ class Evaluation:
 
     @property
     def feasible(self) -> float:
-        worst = np.max([0 * self.objectives, *self.breaches.values()], axis=0)
-        return self._share(worst <= LIMIT)
+        return self._share(self.kept)
+
+    @property
+    def kept(self) -> Mask:
+        return np.asarray(np.max([0 * self.objectives, *self.breaches.values()], axis=0) <= LIMIT)
 
     @property
     def failed(self) -> float:
@@ -227,50 +226,18 @@ def evaluate(
     if isinstance(problem, Problem) and problem.scenarios is not None:
         assert isinstance(problem.scenarios.original, Problem)
         problem = problem.scenarios.original
-    plans: list[Any] = getattr(plan, "scenarios", None) or [plan]
     usual = {**_certain(problem, plan), **(parameters or {})}
     table = table_for(problem, values, weights, count, seed, usual, MAX_SAMPLES)
-    nearest = _nearest(plan, table) if isinstance(plan, Result) else np.zeros(len(table), np.intp)
-    given = {"initial": initial, "variables": variables}
-    return evaluated(problem, [plans[k] for k in nearest], table, **given)
+    return evaluated(problem, plan, table, initial, variables)
 
 
-def evaluated(problem: Problem, plans: list[Any], table: Table, **given: Any) -> Evaluation:
-    """Simulate each row of `table` under its own entry of `plans`."""
-    names = problem.model().layout.names("parameter")
-    nominal = nominal_of(Instance(problem, dict(zip(names, table.values[0], strict=True))))
-
-    def sample(k: int) -> tuple[float, dict[str, float] | str]:
-        parameters = dict(zip(names, table.values[k], strict=True))
-        try:
-            run = followed_plan(problem, plans[k], parameters, RTOL, PIECES, **given)
-        except SimulationError as error:
-            return np.nan, str(error)
-        found = outcome(*run, nominal)
-        return found.objective, found.breaches
-
-    def chunk(k: int) -> list[tuple[float, dict[str, float] | str]]:
-        return list(map(sample, range(len(table))[k * _CHUNK : (k + 1) * _CHUNK]))
-
-    with one_at_a_time(), closing(in_parallel(chunk, -(-len(table) // _CHUNK))) as chunks:
-        results = [result for part in chunks for result in part]
-    objectives, breaches = np.array([objective for objective, _ in results]), dict[str, Array]()
-    if not table.weights[~np.isnan(objectives)].any():
-        raise SimulationError(f"The plan cannot be simulated in any sample. {results[0][1]}")
-    for k, (_, found) in enumerate(results):
-        for label, breach in () if isinstance(found, str) else found.items():
-            row = breaches.setdefault(_name(label), 0 * objectives)
-            row[k] = max(row[k], breach)
+def evaluated(
+    problem: Problem, plan: Any, table: Table, initial: Any = None, variables: Any = None
+) -> Evaluation:
+    with one_at_a_time():
+        found = simulated_samples(problem, plan, table, initial, variables)
     samples = {name: table.values[:, k] for name, k in table.uncertain.items()}
-    return Evaluation(
-        problem.name, problem.model().sign < 0, samples, table.weights, objectives, breaches
-    )
-
-
-def _name(label: str) -> str:
-    """A budget or a constraint goes by its own name, and any other limit by its description."""
-    found = re.match(r"(?:budget|constraint) '(.*)'", label, re.DOTALL)
-    return found[1] if found else label
+    return Evaluation(problem.name, problem.model().sign < 0, samples, table.weights, *found)
 
 
 def _certain(problem: Problem, plan: Any) -> dict[str, Any]:
@@ -282,18 +249,3 @@ def _certain(problem: Problem, plan: Any) -> dict[str, Any]:
     first, weights = plan.scenarios[0], np.array([one.weight for one in plan.scenarios])
     mean = weights @ [one.parameter_values for one in plan.scenarios]
     return first.named("parameter", mean) if first.layout == problem.model().layout else {}
-
-
-def _nearest(plan: Result, table: Table) -> Any:
-    """For each sample, the scenario that is nearest, in units of each parameter's range."""
-    known = plan.scenarios[0].layout.names("parameter") if plan.scenarios else []
-    shared = [name for name in table.uncertain if name in known]
-    if not shared:
-        return np.zeros(len(table), np.intp)
-    from scipy.spatial import KDTree
-
-    own = np.array([one.parameter_values[list(map(known.index, shared))] for one in plan.scenarios])
-    ranges = np.where(np.ptp(own, axis=0) > 0, np.ptp(own, axis=0), np.inf)
-    return KDTree(own / ranges).query(
-        table.values[:, [table.uncertain[n] for n in shared]] / ranges
-    )[1]

@@ -21,6 +21,7 @@ from ..support.errors import OcpkitWarning, ProblemError
 from ..support.turns import one_at_a_time
 from ..support.workers import in_parallel
 from ..transcriptions.method import Method
+from ..verification.check import LIMIT
 from .evaluation import Evaluation, evaluated
 
 
@@ -65,7 +66,7 @@ class Worth:
 
     @property
     def planning(self) -> float:
-        if self.nominal is not None and self.nominal.feasible < 1:
+        if self.nominal is not None and not self.nominal.kept.all():
             return math.inf
         return self._sign * (self.nominal_objective - self.objective)
 
@@ -85,8 +86,11 @@ class Worth:
 
     def __repr__(self) -> str:
         assert self.solution.spread is not None
-        broken = {} if self.nominal is None else self.nominal.broken
-        breaks = ", ".join(f"{name} in {share:.0%}" for name, share in broken.items() if share)
+        breaks = ", ".join(
+            f"{name} in {share:.0%}"
+            for name, share in (self.nominal.broken.items() if self.nominal else ())
+            if self.nominal and (self.nominal.breaches[name] > LIMIT).any()
+        )
         rows = [
             (
                 "plan for the mean parameters",
@@ -126,7 +130,8 @@ def worth(
     Raises
     ------
     ProblemError
-        If `problem` has no scenarios, or `solution` is not a verified one of it.
+        If `problem` has no scenarios or has a limit with a probability, or `solution`
+        is not a verified one of it.
     SolveError
         If `problem` has no verified optimum.
 
@@ -147,6 +152,11 @@ def worth(
     """
     if not isinstance(problem, Problem) or problem.scenarios is None:
         raise ProblemError("worth() needs a problem that ocpkit.scenarios has made.")
+    for name in problem.scenarios.chances:
+        raise ProblemError(
+            f"worth() takes no limit with a probability, such as '{name}', as a scenario on "
+            "its own has no share to give up. Compare plans with evaluate()."
+        )
     solution = solve(problem, method) if solution is None else solution
     if not (
         isinstance(solution, Solution)
@@ -168,7 +178,7 @@ def worth(
         warnings.simplefilter("ignore", OcpkitWarning)
         mean = scenarios[0].named("parameter", table.weights @ table.values)
         plan = solve(original, method, parameters=mean, throw=False)
-        nominal = evaluated(original, [plan] * len(table), table) if plan.verified else None
+        nominal = evaluated(original, plan, table) if plan.verified else None
         with closing(
             in_parallel(lambda k: _alone(original, method, scenarios[k]), len(table))
         ) as each:

@@ -30,6 +30,7 @@ _HOMES = {
         "SimulationError",
     ),
     "formulations.declarations": ("Free",),
+    "formulations.noise": ("Binomial", "LogNormal", "NegativeBinomial", "Poisson"),
     "formulations.problem": ("Problem",),
     "formulations.pyomo_dae.reader": ("from_pyomo",),
     "simulation.budgets": ("BudgetUse",),
@@ -76,6 +77,10 @@ if TYPE_CHECKING:
     from .formulations import catalogue as catalogue
     from .formulations import suite as suite
     from .formulations.declarations import Free as Free
+    from .formulations.noise import Binomial as Binomial
+    from .formulations.noise import LogNormal as LogNormal
+    from .formulations.noise import NegativeBinomial as NegativeBinomial
+    from .formulations.noise import Poisson as Poisson
     from .formulations.problem import Problem as Problem
     from .formulations.pyomo_dae.reader import from_pyomo as from_pyomo
     from .formulations.scenarios.risk import CVaR as CVaR

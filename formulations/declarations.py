@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, TypeVar
 
 import casadi as ca
+import numpy as np
 
-from ..support.arrays import Array, Expression
+from ..support.arrays import Array, Expression, Mask
 from ..support.symbolic import stack
 
 D = TypeVar("D", bound="Declaration")
@@ -120,6 +121,8 @@ class Budget:
     periods: Array | None
     over_baseline: bool
     baseline: dict[str, ca.SX] = field(default_factory=dict)
+    #: The least weight of the scenarios in which it must hold; or None for all of them.
+    probability: float | None = None
 
     def first_limits(self, periods: int) -> Range:
         """The limits of the first `periods` of each entry."""
@@ -146,6 +149,8 @@ class Constraint:
     times: ca.SX | None = None
     #: The symbol of a `Window`.
     during: ca.SX | None = None
+    #: As for a `Budget`.
+    probability: float | None = None
 
     def at_times(self, kept: list[int]) -> Constraint:
         """The constraint at only some of its `times`."""
@@ -186,25 +191,55 @@ class StateJump:
 
 @dataclass(frozen=True)
 class Sample:
-    """`symbols` that stand for `body` at `times`, with a row for each entry and a column a time."""
+    """`symbols` that stand for `body` at `times`, with a row for each entry and a column a time.
+
+    If it is `optional`, a shorter horizon may leave out its later times. The first entry of `body`
+    is then 1, and is a factor of all that uses that column.
+    """
 
     symbols: ca.SX
     body: ca.SX
     times: ca.SX
+    optional: bool = False
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """Data: `values` and their standard deviations `sigma`, with a row for each of `times`.
+    """Data: `values` with a row for each of `times`, and their kind of `noise`.
 
-    A value that is NaN is a gap. `scaled` says that no `sigma` was given, so that the residuals
-    have to estimate it.
+    A value that is NaN is a gap. `sigma` is 1 unless it was given as numbers. `scaled` says that it
+    was left out, so that the residuals have to estimate it.
     """
 
     times: Array
     values: Array
     sigma: Array
     scaled: bool
+    noise: str = "normal"
+    #: The trials of binomial noise, or the size of negative binomial noise if that is known.
+    size: Array | None = None
+    #: For totals, the length of the period that ends at each time.
+    over: Array | None = None
+    #: In a verified fit, three tables like `values`: the model's values, their standard errors, and
+    #: the sigma, size or trials of the noise.
+    fitted: Array | None = None
+
+    @property
+    def known(self) -> Mask:
+        return ~np.isnan(self.values)
+
+    @property
+    def spread(self) -> Array:
+        return self.sigma if self.size is None else self.size
+
+    @property
+    def since(self) -> Array:
+        """When each measurement began."""
+        return self.times if self.over is None else self.times - self.over
+
+    def rows(self, kept: Mask) -> Measurements:
+        tables = {key: getattr(self, key) for key in ("times", "values", "sigma", "size", "over")}
+        return replace(self, **{k: v[kept] for k, v in tables.items() if v is not None})
 
 
 @dataclass(frozen=True)
@@ -214,6 +249,10 @@ class Observation:
     name: str
     body: ca.SX
     data: Measurements
+    #: The sigma or the size of each entry, if that is an expression.
+    spread: ca.SX | None = None
+    #: For totals, the states that add up `body`.
+    total: ca.SX | None = None
 
 
 @dataclass(frozen=True)
@@ -233,6 +272,8 @@ class Scenarios:
     the scenarios' own, which have a row each in `running` and `terminal`. That risk may need static
     variables, which the path determines: they are `implied`. A control is each scenario's own
     from its time in `learning` on, which is `learn_at` or the end of that period of its hold.
+    `chances` has the probability of each limit that some may give up. If they were drawn from
+    distributions, `fresh` has further draws, with a column for each uncertain entry.
     """
 
     original: Declaration
@@ -243,6 +284,10 @@ class Scenarios:
     running: ca.SX
     terminal: ca.SX
     implied: list[str]
+    chances: dict[str, float] = field(default_factory=dict)
+    fresh: Array | None = None
+    #: The name of the parameter that is the share of the mean in the solver's objective, if any.
+    tie_break: str | None = None
 
     def __len__(self) -> int:
         return int(self.running.numel())
@@ -274,8 +319,12 @@ class Declaration:
     observations: dict[str, Observation]
     #: For the name of each static variable that stands for a peak: the expression that it bounds.
     peaks: dict[str, ca.SX]
+    #: The peaks that count for nothing, and so are not bounded, where their condition holds.
+    idle_peaks: dict[str, ca.SX]
     #: Pairs of times that keep their order. Only a restatement or a remainder has any.
     ordered: list[tuple[ca.SX, ca.SX]]
+    #: The states whose initial values were given as expressions of static variables.
+    given_starts: set[str]
     #: The states that only add up a running objective.
     running_totals: set[str]
     scenarios: Scenarios | None = None

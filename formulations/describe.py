@@ -11,6 +11,7 @@ from ..support.arrays import Array
 from ..support.tape import Tape
 from .declarations import Budget, Constraint, Declaration, Observation, Quantity, Range, entry_names
 from .limits import joined
+from .noise import KINDS, Normal, Poisson
 from .scenarios.names import added
 from .scenarios.names import own as own_name
 from .scenarios.risk import described
@@ -98,6 +99,7 @@ def _budget(budget: Budget) -> list[str]:
     if budget.over_baseline:
         given = [f"{name} = {_listed(formulas(u))}" for name, u in budget.baseline.items()]
         note += f", over the baseline with {', '.join(given) or 'zero controls'}"
+    note += _probably(budget)
     lines = []
     for k, name in enumerate(entry_names(budget.name, len(rates), len(rates) > 1)):
         low, high = (_listed(side[k * count : (k + 1) * count]) for side in (lows, highs))
@@ -138,18 +140,22 @@ def _decision(quantity: Quantity) -> list[str]:
     return [(", ".join(_ranges(quantity.entries, quantity.bounds)) or quantity.name) + held]
 
 
+def _probably(limit: Budget | Constraint) -> str:
+    return "" if limit.probability is None else f", with probability {limit.probability:g}"
+
+
 def _constraint(c: Constraint) -> list[str]:
     bodies = formulas(c.body)
     if c.times is None:
         note = f", at the {c.at}" if c.at else "" if c.during is None else f", {c.during}"
-        return [f"{c.name}: {line}{note}" for line in _ranges(bodies, c.limits)]
+        return [f"{c.name}: {line}{note}{_probably(c)}" for line in _ranges(bodies, c.limits)]
     when, count = _listed(formulas(c.times)), c.times.numel()
     sides = formulas(c.limits.lower), formulas(c.limits.upper)
     limits = (
         [_listed(side[k * count : (k + 1) * count]) for side in sides] for k in range(len(bodies))
     )
     return [
-        f"{c.name}: {_limited(body, *pair)}, at t = {when}"
+        f"{c.name}: {_limited(body, *pair)}, at t = {when}{_probably(c)}"
         for body, pair in zip(bodies, limits, strict=True)
     ]
 
@@ -167,12 +173,19 @@ def _events(problem: Declaration) -> list[str]:
 
 
 def _observation(observation: Observation) -> str:
-    data = observation.data
-    known = ~np.isnan(data.values)
-    sigma = "from the residuals" if data.scaled else _listed([f"{s:g}" for s in data.sigma[known]])
+    data, kind = observation.data, KINDS[observation.data.noise]
+    spread = _listed([f"{s:g}" for s in data.spread[data.known]])
+    spread = spread if observation.spread is None else _listed(formulas(observation.spread))
+    noise = [] if kind is Normal else [f"{kind.name} noise"]
+    noise += [f"{kind.word} {'from the residuals' if data.scaled else spread}"] * (
+        kind is not Poisson
+    )
+    what = (
+        "values" if data.over is None else f"totals over {_listed([f'{t:g}' for t in data.over])}"
+    )
     return (
-        f"{observation.name}: {_listed(formulas(observation.body))}, {known.sum()} values from "
-        f"t = {data.times.min():g} to {data.times.max():g}, sigma {sigma}"
+        f"{observation.name}: {_listed(formulas(observation.body))}, {data.known.sum()} {what} "
+        f"from t = {data.times.min():g} to {data.times.max():g}, {', '.join(noise)}"
     )
 
 
@@ -211,9 +224,11 @@ def describe(problem: Declaration) -> str:
         sections["maximize" if problem.objective.maximize else "minimize"] = [" + ".join(parts)]
     if problem.observations:
         objective = sections.setdefault("minimize", [])
-        objective.append(
-            "+ " * bool(objective) + "the sum of the observations' ((model - value)/sigma)^2"
+        plain = all(
+            o.data.noise == "normal" and o.spread is None for o in problem.observations.values()
         )
+        term = "((model - value)/sigma)^2" if plain else "-2 log likelihood, less a constant"
+        objective.append("+ " * bool(objective) + f"the sum of the observations' {term}")
     sections["equations"] = [line for q in quantities for line in _equations(problem, q)]
     sections["states"] = [
         line

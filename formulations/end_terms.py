@@ -12,6 +12,7 @@ from ..support.errors import ProblemError
 from ..support.symbolic import numbers_of, stack
 from .declarations import Constraint, Declaration, Range, entry_names, numbers
 from .describe import formulas
+from .likelihood import costs, modelled
 from .limits import Limits, Rows
 from .timeline.order import SLIVER, Gap, Timeline
 
@@ -47,7 +48,7 @@ class EndTerms:
         times = [
             *(sample.times for sample in declared.samples),
             *(c.times for c in declared.constraints.values() if c.times is not None),
-            *(observation.data.times for observation in declared.observations.values()),
+            *(np.append(o.data.times, o.data.since) for o in declared.observations.values()),
         ]
         grids = [timeline.grid(q.grid) for q in self._held if q.grid is not None]
         places = [*map(timeline.instants, times), *grids]
@@ -57,11 +58,13 @@ class EndTerms:
         self._samples = stack(ca.vec(sample.symbols) for sample in declared.samples)
         self._sampled = stack(ca.vec(self._at(s.body, s.times)) for s in declared.samples)
 
-        #: (model - measurement) / sigma, for each measurement that is no gap.
-        self.misfits = stack(self._misfits(name) for name in declared.observations)
+        series = [(o, *modelled(o, self._at)) for o in declared.observations.values()]
+        #: The mean of each measurement that is no gap, and then the spread of each; and their cost.
+        self.fitted = stack(one[k] for k in (1, 2) for one in series)
+        self.misfit = ca.sum1(stack(costs(*one) for one in series)) if series else ca.SX(0)
         self.terminal = self.at_end(declared.objective.terminal)
-        if declared.observations:
-            self.terminal = self.terminal + ca.sumsqr(self.misfits)
+        if series:
+            self.terminal = self.terminal + self.misfit
 
     def constraints(self, limits: Limits) -> Rows:
         """Those at the end and at given times, those at the start, periodicity, and held rates."""
@@ -101,12 +104,6 @@ class EndTerms:
             labels = [label + f" at t = {t}" * (len(when) > 1) for label in labels for t in when]
             names = [name for name in names for _ in when]
         return Rows(names, self._resolved(body), limits.add(c.limits, labels))
-
-    def _misfits(self, name: str) -> ca.SX:
-        observation = self._declared.observations[name]
-        data, values = observation.data, ca.vec(self._at(observation.body, observation.data.times))
-        kept = np.flatnonzero(~np.isnan(data.values.ravel()))
-        return (values[kept.tolist()] - data.values.ravel()[kept]) / data.sigma.ravel()[kept]
 
     def at_end(self, body: ca.SX) -> ca.SX:
         """A declared expression at the final time, in terms of `nodes`."""

@@ -14,13 +14,12 @@ from ..support.symbolic import numbers_of, stack
 from .declarations import (
     Event,
     Free,
-    Observation,
     Sample,
     StateJump,
     Window,
 )
 from .describe import formulas
-from .measurements import MAX_TIMES, checked_measurements
+from .measurements import MAX_TIMES
 from .registry import INSTANT, Registry, brief, refuse_taken
 from .validation import expression
 
@@ -29,7 +28,7 @@ _DEPTH = 8
 
 
 class Events(Registry):
-    """Events, windows, jumps, values at given times, peaks and observations."""
+    """Events, windows, jumps, values at given times, and peaks."""
 
     def event(self, name: str, time: Any) -> ca.SX:
         """Name a time within the horizon: one that is given, or one to decide.
@@ -226,57 +225,6 @@ class Events(Registry):
                 self.peaks[name] = entry
             peaks.append(self.quantities[name].symbol)
         return stack(peaks)
-
-    def observe(
-        self, name: str, value: Expression, times: Any, values: Any, sigma: Any = None
-    ) -> None:
-        """Fit an expression to measurements, by adding sum(((value - values) / sigma)^2).
-
-        The sum is added to the objective, which may be left out if there is nothing else to
-        minimise. A solution then has `standard_errors` of the static variables.
-
-        Parameters
-        ----------
-        name : str
-            The name of the series. A result gives the fitted curve under this name. It may be the
-            name of the state or the output that is observed.
-        value : expression
-            What was measured: a state, or any expression without a control.
-        times : sequence of float
-            At most 5,000 times within the horizon. They may repeat, and need not be in order.
-        values : array_like
-            One value for each time, or for a vector one row for each time. NaN or None is a gap.
-        sigma : float or array_like, optional
-            The standard deviation of the measurements: one for all, for each entry, or for each
-            value. By default it is 1 in the sum, and the standard errors take it from the
-            residuals.
-
-        Raises
-        ------
-        ProblemError
-            If the name is taken, a time is outside the horizon, the data do not match the times or
-            are all gaps, `sigma` is not positive, or `value` contains a control.
-
-        Examples
-        --------
-        >>> p = ok.Problem("decay", horizon=3)
-        >>> x, rate = p.state("x", 8), p.variable("rate", lower=0)
-        >>> p.ode(x, -rate * x)
-        >>> p.observe("x", x, [1, 2, 3], [4, None, 1], sigma=0.1)
-        >>> round(ok.solve(p).variables["rate"], 4)
-        0.6931
-        """
-        body = self._expression(value, f"Observation '{name}'", INSTANT)
-        refuse_taken(name, self.observations, self.events)
-        data = checked_measurements(name, body.numel(), times, values, sigma)
-        self._refuse_outside(data.times, f"A time of observation '{name}'")
-        named = self.quantities.get(name)
-        known = named and (named.definition if named.kind == "output" else named.symbol)
-        if known is None or known.shape != body.shape or not ca.is_equal(known, body, _DEPTH):
-            size = body.numel() if body.numel() > 1 else None
-            self._declare(name, "output", size, definition=body)
-        self.observations[name] = Observation(name, body, data)
-        self._model = None
 
     @property
     def _latest(self) -> float:

@@ -28,6 +28,7 @@ from .analysis.instants import refuse_instants
 from .analysis.positivity import nonnegative_states
 from .model import Model
 from .problem import Problem
+from .scenarios.chance import Chances
 from .timeline.clock import Clock
 from .timeline.order import Timeline
 from .timeline.placement import apart, first_statics
@@ -57,6 +58,9 @@ class Instance:
 
     `lower` and `upper` are the values of `model.limits`, in the same order.
     """
+
+    #: Whether its guesses come from a fit that only one of many starts has reached.
+    fitted_once = False
 
     def __init__(self, problem: Problem, parameters: Mapping[str, Any] | None = None) -> None:
         if not isinstance(problem, Problem):
@@ -159,6 +163,8 @@ class Instance:
         return np.asarray(clock(points[np.abs(points - nearest) > MERGE_GAP]))
 
     def _set(self, model: Model, parameters: Array) -> None:
+        if model.declared.scenarios is not None:
+            parameters = model.derived(Chances).checked(parameters)
         self.model, self.parameters = model, parameters
         #: A guess of each static variable and of each initial state, or NaN.
         self.guessed: Array = model.values["variable"]

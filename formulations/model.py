@@ -322,7 +322,8 @@ class Model:
     def _make_path_constraints(self) -> None:
         problem, more = self.declared, []
         for name, body in problem.peaks.items():
-            below = self.limits.add(Range(ca.SX(-np.inf), ca.SX(0)), [name])
+            most = ca.if_else(problem.idle_peaks.get(name, ca.SX(0)), np.inf, 0)
+            below = self.limits.add(Range(ca.SX(-np.inf), ca.densify(most)), [name])
             more.append(Rows([name], body - problem.quantities[name].symbol, below))
         free = [q.bounds.is_free(k) for q in self.of_kind("algebraic") for k in range(q.size)]
         for k, name in enumerate(self.names["algebraic"]):
@@ -355,8 +356,10 @@ class Model:
         self.x_start, inner = self._ends.first[0], self._ends.instants[1:-1]
         #: The normalised times at which the nodes of `ends` are read.
         self.instants = np.concatenate([[0.0], inner - HAIR, [1.0]])
-        #: The terminal cost, signed for minimisation, with the sum of the squared `misfits`.
-        self.terminal, self.misfits = self.sign * self._ends.terminal, self._ends.misfits
+        #: The terminal cost, signed for minimisation, which includes the `misfit` to any data.
+        self.terminal, self.misfit = self.sign * self._ends.terminal, self._ends.misfit
+        #: The mean of each measurement, and then the sigma, size or trials of each.
+        self.fitted = self._ends.fitted
         #: The constraints at single instants.
         self.boundary = Rows.joined([self._ends.constraints(self.limits), self._order])
 

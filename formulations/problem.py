@@ -28,16 +28,16 @@ from .declarations import (
     entry_names,
 )
 from .describe import describe
-from .events import Events
 from .float_guard import guard_symbols
 from .model import Model, first_model
+from .observations import Observations
 from .registry import BOUNDARY, MAX_SIZE, RUNNING, refuse_taken
 from .remainder import remainder
 from .shortening import shortened
 from .validation import Known, column, expression, limits, period_grid
 
 
-class Problem(Events):
+class Problem(Observations):
     """An optimal control problem, declared on CasADi SX symbols.
 
     `state`, `control`, `parameter` and their like each return a symbol. Combine the symbols with
@@ -93,7 +93,7 @@ class Problem(Events):
         self.budgets: dict[str, Budget] = {}
         self.constraints: dict[str, Constraint] = {}
         self.objective: Objective | None = None
-        self.running_totals = set()
+        self.running_totals, self.given_starts, self.idle_peaks = set(), set(), {}
         self._known: Known = {self.time.element_hash(): "time"}
         self._owner: dict[int, str] = {}
         self._entries: set[str] = set()
@@ -163,7 +163,7 @@ class Problem(Events):
             The name by which results report it. No other symbol or output may have this name.
         initial, final : float, expression of parameters, a list of them, or Free, optional
             The value at the start, and at the end. One that is left out is chosen by the optimiser,
-            and `Free(lower, upper)` bounds that choice.
+            and `Free(lower, upper)` bounds that choice. `initial` may also use static variables.
         lower, upper : float, expression of parameters, or a list of them, optional
             Bounds that hold at all times. A list has one item for each entry, and None means no
             bound.
@@ -188,7 +188,7 @@ class Problem(Events):
         ------
         ProblemError
             If the name is taken, the sizes disagree, the bounds are crossed, or a bound or an end
-            value depends on anything but parameters.
+            value has a symbol that it may not have.
 
         Examples
         --------
@@ -201,7 +201,10 @@ class Problem(Events):
         """
         size = _size(name, size, initial, final, lower, upper)
         count = size or 1
-        ends = {}
+        ends, tied = {}, self._unknown_start(name, initial, count)
+        if tied:  # those entries are free, and an equality ties them
+            given = ca.vertsplit(self._start_values(name, initial, count))
+            initial = Free(*[[None if k in tied else v for k, v in enumerate(given)]] * 2)
         for word, end in (("initial", initial), ("final", final)):
             low, high = (end.lower, end.upper) if isinstance(end, Free) else (end, end)
             ends[word] = limits(low, high, f"{word} value of '{name}'", self._known, count)
@@ -209,7 +212,12 @@ class Problem(Events):
             guess = initial.guess
         names = entry_names(f"initial({name})", count, size is not None)
         fields = {**ends, "start": self._new_symbols(names, "initial value"), "periodic": periodic}
-        return self._declare(name, "state", size, lower, upper, guess, label, **fields)
+        symbol = self._declare(name, "state", size, lower, upper, guess, label, **fields)
+        if tied:
+            gaps = [symbol[k] - given[k] for k in tied]
+            self.constraint(self.unused_name(f"initial({name})"), gaps, equals=0, at="start")
+            self.given_starts.add(name)
+        return symbol
 
     def control(
         self,
@@ -594,6 +602,7 @@ class Problem(Events):
         every: Any = None,
         over_baseline: bool = False,
         baseline: Mapping[str, Expression] | None = None,
+        probability: float | None = None,
     ) -> None:
         """Limit the integral of `rate`, over the whole horizon or in each of its periods.
 
@@ -621,6 +630,9 @@ class Problem(Events):
         baseline : mapping of str to expression, optional
             The baseline controls by name, as numbers or expressions of time, tables and parameters.
             A control that is left out is zero.
+        probability : float, optional
+            Under `scenarios`, the budget need hold only in scenarios whose weights add up to this.
+            Each of those keeps it in all its periods. Without scenarios it simply holds.
 
         Raises
         ------
@@ -647,7 +659,10 @@ class Problem(Events):
             raise ProblemError(f"The baseline of {what} has no effect without over_baseline=True.")
         bounds = limits(low, high, what, self._known, shape[0] * shape[1])
         controls = self._baseline(baseline or {}, what)
-        self.budgets[name] = Budget(name, body, bounds, periods, bool(over_baseline), controls)
+        chance = _probability(probability, what, equals)
+        self.budgets[name] = Budget(
+            name, body, bounds, periods, bool(over_baseline), controls, chance
+        )
         self._model = None
 
     def constraint(
@@ -660,6 +675,7 @@ class Problem(Events):
         equals: Expression = None,
         at: Any = None,
         during: Any = None,
+        probability: float | None = None,
     ) -> None:
         """Limit an expression at all times (a path constraint), for a while, or at given times.
 
@@ -680,6 +696,9 @@ class Problem(Events):
             "end" alone means the final states, which come after every jump.
         during : pair of times or events, optional
             The constraint holds only between these. With neither this nor `at`, it always holds.
+        probability : float, optional
+            Under `scenarios`, the constraint need hold only in scenarios whose weights add up to
+            this. Each of those keeps it at all its times. Without scenarios it simply holds.
 
         Raises
         ------
@@ -700,7 +719,7 @@ class Problem(Events):
             raise ProblemError(f"Give {what} either at or during, not both.")
         body = self._expression(value, "C" + what[1:], RUNNING if at is None else BOUNDARY)
         low, high = _sides(what, equals, lower, upper, "lower or upper")
-        times = None
+        times, chance = None, _probability(probability, what, equals)
         if at is not None and not (isinstance(at, str) and at in ("start", "end")):
             at, times = "end", self._instants(at, f"at of {what}")
             shape = (body.numel(), times.numel())
@@ -708,7 +727,7 @@ class Problem(Events):
         count = body.numel() * (1 if times is None else times.numel())
         bounds = limits(low, high, what, self._known, count)
         window = None if during is None else self._window(during, f"during of {what}")
-        self.constraints[name] = Constraint(name, body, bounds, at, times, window)
+        self.constraints[name] = Constraint(name, body, bounds, at, times, window, chance)
         self._model = None
 
     def until(self, end: float) -> Problem:
@@ -811,6 +830,23 @@ class Problem(Events):
             raise ProblemError(f"The guess of the final time must be after {self.start:g}.")
         return self.variable("final_time", lower=lower, upper=end.upper, guess=end.guess)
 
+    def _start_values(self, name: str, initial: Expression, count: int) -> ca.SX:
+        what, allowed = f"The initial value of '{name}'", ("parameter", "variable")
+        values = self._expression(initial, what, allowed)
+        if values.numel() not in (1, count):
+            raise ProblemError(f"{what} has {values.numel()} entries, but needs {count}.")
+        return ca.repmat(values, count // values.numel(), 1)
+
+    def _unknown_start(self, name: str, initial: Expression, count: int) -> list[int]:
+        """The entries of an initial value that depend on static variables."""
+        items = initial if isinstance(initial, list | tuple) else [initial]
+        items = initial.ravel() if isinstance(initial, np.ndarray) else items
+        statics = self.symbols("variable")
+        if not any(isinstance(item, ca.SX) and ca.depends_on(item, statics) for item in items):
+            return []
+        values = self._start_values(name, initial, count)
+        return np.flatnonzero(ca.which_depends(values, statics, 1, True)).tolist()
+
     def _periods(self, period: Any, what: str) -> Array:
         return period_grid(period, what, self.start, self._latest, free=self.end is None)
 
@@ -873,6 +909,18 @@ def _size(name: str, size: int | None, *values: Expression) -> int | None:
         if isinstance(value, ca.SX | ca.DM) and value.numel() > 1:
             return int(value.numel())
     return None
+
+
+def _probability(value: float | None, what: str, equals: Expression) -> float | None:
+    if value is None:
+        return None
+    if not 0 < (share := finite_number(value, f"The probability of {what}")) <= 1:
+        raise ProblemError(
+            f"The probability of {what} must be above 0 and at most 1, not {share:g}."
+        )
+    if equals is not None:
+        raise ProblemError(f"An equality cannot hold with a probability. Give {what} a range.")
+    return share
 
 
 def _sides(what: str, equals: Any, lower: Any, upper: Any, words: str) -> tuple[Any, Any]:

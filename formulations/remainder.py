@@ -12,8 +12,9 @@ import numpy as np
 
 from ..support.arrays import TIME_SLACK, Array, Mask
 from ..support.symbolic import stack
-from .declarations import Constraint, Declaration, Measurements, Quantity, Range, numbers
+from .declarations import Constraint, Declaration, Quantity, Range, numbers
 from .events import Events
+from .records import mapped
 from .rewriting.disguised import reveal_events
 
 E = TypeVar("E", bound=Events)
@@ -114,8 +115,8 @@ def _drop_past_times(
         if (kept := later(sample.times))
     ]
     for name, observation in list(rest.observations.items()):
-        data, late = observation.data, ~over(ca.SX(observation.data.times))
-        data = Measurements(data.times[late], data.values[late], data.sigma[late], data.scaled)
+        data = observation.data  # a total counts only if all of its period is still to come
+        data = data.rows(~over(ca.SX(data.times)) & (data.since >= now))
         rest.observations[name] = replace(observation, data=data)
         if np.isnan(data.values).all():
             del rest.observations[name]
@@ -190,7 +191,7 @@ def _rewrite(rest: Declaration, new: Callable[[ca.SX], ca.SX]) -> None:
     rest.peaks = {name: new(body) for name, body in rest.peaks.items()}
     rest.budgets = {name: replace(b, rate=new(b.rate)) for name, b in rest.budgets.items()}
     rest.events = {name: replace(e, time=new(e.time)) for name, e in rest.events.items()}
-    rest.observations = {n: replace(o, body=new(o.body)) for n, o in rest.observations.items()}
+    rest.observations = mapped(rest.observations, ca.SX, new)
     rest.ordered = []  # those of an earlier remainder are stated afresh
     rest.windows = [replace(w, first=new(w.first), last=new(w.last)) for w in rest.windows]
     rest.jumps = [replace(j, after=new(j.after), times=new(j.times)) for j in rest.jumps]

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..support.arrays import TIME_SLACK
 from ..support.errors import ProblemError
-from ..support.symbolic import numbers_of
-from .declarations import Declaration, Measurements
+from ..support.symbolic import numbers_of, stack
+from .declarations import Declaration
+from .records import mapped
 
 D = TypeVar("D", bound=Declaration)
 
@@ -46,7 +47,7 @@ def shortened(problem: D, end: float) -> D:
     if problem.scenarios is not None:
         original = shortened(problem.scenarios.original, end)
         result.scenarios, result.alike = (
-            replace(problem.scenarios, original=original),
+            replace(result.scenarios or problem.scenarios, original=original),
             problem.alike,
         )
     return result
@@ -61,9 +62,22 @@ def _drop_later(problem: Declaration, end: float) -> None:
     problem.jumps = [
         replace(j, times=j.times[kept(j.times)]) for j in problem.jumps if kept(j.times)
     ]
+    late = [(s, numbers_of(s.times) > end) for s in problem.samples if s.optional]
+    factors = stack(s.symbols[0, np.flatnonzero(gone).tolist()].T for s, gone in late if gone.any())
+    if factors.numel():
+        parts = problem.objective, problem.constraints, problem.scenarios
+        problem.objective, problem.constraints, problem.scenarios = mapped(
+            parts, ca.SX, lambda part: ca.substitute(part, factors, ca.SX.zeros(factors.numel()))
+        )
+        problem.samples = [
+            replace(s, symbols=s.symbols[:, kept(s.times)], times=s.times[kept(s.times)])
+            if s.optional
+            else s
+            for s in problem.samples
+            if kept(s.times) or not s.optional
+        ]
     for name, observation in list(problem.observations.items()):
-        data, early = observation.data, observation.data.times <= end
-        data = Measurements(data.times[early], data.values[early], data.sigma[early], data.scaled)
+        data = observation.data.rows(observation.data.times <= end)
         problem.observations[name] = replace(observation, data=data)
         if np.isnan(data.values).all():
             del problem.observations[name]

@@ -98,6 +98,7 @@ def differences_around(
     policies: Sequence[Policy],
     measure: Callable[[Rollout], Array],
     rtol: float,
+    anchors: Anchors = lambda _, x: x,
 ) -> Array:
     """How a `measure` differs between each later policy and the first, whose rollout is `near`.
 
@@ -111,9 +112,7 @@ def differences_around(
     accuracy = Accuracy(rtol, Piecewise(breaks, sizes[:, None]))
     together = [replace(policy, controls=policy.controls.on(breaks)) for policy in policies]
     try:
-        runs = roll_out_together(
-            instance, together, near.path, np.arange(2.0), accuracy, lambda _, x: x
-        )
+        runs = roll_out_together(instance, together, near.path, np.arange(2.0), accuracy, anchors)
     except SimulationError:
         return np.zeros((len(policies) - 1, len(measure(near))))
     table = np.array([measure(run) for run in runs])

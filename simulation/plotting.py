@@ -16,6 +16,7 @@ from ..support.arrays import Array
 from ..support.errors import ProblemError
 from ..support.files import PathLike, atomic
 from .budgets import BudgetUse
+from .data_panel import draw_data, totals
 
 #: With more panels than this, each is too small to read. The title says if some are left out.
 MOST_PANELS = 20
@@ -35,6 +36,8 @@ class Result(Protocol):
     observations: dict[str, Measurements]
 
     def table(self) -> dict[str, Array]: ...
+
+    def __getitem__(self, name: str) -> Callable[[Array], Array]: ...
 
 
 def literal(text: object) -> str:
@@ -117,14 +120,16 @@ def _signal(
     for k, entry in enumerate(entry_names(name, slot.size, slot.vector)):
         alone = "this policy" if data is None else "model"
         label = entry if 1 < slot.size <= MOST_LABELS else alone if slot.size == 1 else None
-        (line,) = axes.plot(next(iter(own.values())), own[entry], label=label and literal(label))
+        summed = data is not None and data.over is not None
+        curve = (
+            totals(data, result[entry])
+            if data and summed
+            else (next(iter(own.values())), own[entry])
+        )
+        (line,) = axes.plot(*curve, label=label and literal(label))
         if data is not None:
-            bars = None if data.scaled else data.sigma[:, k]
-            style = {"color": line.get_color() if slot.size > 1 else "C1", "ms": 3, "lw": 0.7}
-            axes.errorbar(
-                data.times, data.values[:, k], bars, fmt="o", label=None if k else "data", **style
-            )
-        if entry in other:
+            draw_data(axes, data, k, line.get_color(), line.get_color() if slot.size > 1 else "C1")
+        if entry in other and not summed:
             colour = line.get_color() if slot.size > 1 else "0.45"
             axes.plot(next(iter(other.values())), other[entry], "--", color=colour, lw=1)
     if other:
@@ -135,7 +140,7 @@ def _signal(
     axes.set_title(
         literal(slot.label or f"{slot.kind if data is None else 'observed'} {name}"), fontsize=10
     )
-    axes.set(xlabel=time_label(result), ylabel=literal(name))
+    axes.set(xlabel=time_label(result), ylabel=literal(name + ", in each period" * summed))
 
 
 def mark_events(events: dict[str, float], axes: Any) -> None:

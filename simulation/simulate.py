@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..formulations.analysis.ties import Ties
 from ..formulations.instance import Instance
 from ..formulations.problem import Problem
 from ..formulations.timeline.placement import broken_demands
@@ -109,8 +110,8 @@ def simulate(
         that is a result of this same problem.
     initial, variables : mapping of str to float or sequence, optional
         Initial states, and static decisions such as "final_time" or a free event, by name. They
-        replace what the problem says. A free value that is not given here comes from the result in
-        `controls`, or else from its `guess`.
+        replace what the problem says. A free value that is not given here comes from an equality at
+        the start, from the result in `controls`, or else from its `guess`.
 
     Returns
     -------
@@ -167,6 +168,9 @@ def followed_plan(
     marks = instance.model.timeline.marks
     start = _decided(instance, "state", instance.initial, initial, earlier)
     statics = _decided(instance, "variable", marks.bounds(instance.parameters), variables, earlier)
+    start = instance.model.derived(Ties).applied(start, statics, instance.parameters)
+    start = named_values(instance, "state", initial or {}, start)
+    _refuse_open(instance, start, statics)
     duration = positive_number(instance.duration(statics), "The length of the horizon")
     for demand in broken_demands(marks, statics, instance.parameters, _OUT_OF_ORDER):
         raise ProblemError(f"These variables cannot be simulated: {demand}.")
@@ -228,9 +232,17 @@ def _decided(
     for k in np.flatnonzero(lower < upper):
         if earlier is not None and names[k] in earlier:
             values[k] = earlier[names[k]](earlier.start_time)
-    values = named_values(instance, group, given or {}, values)
-    missing = [f"'{names[k]}'" for k in np.flatnonzero(np.isnan(values))]
-    if missing:
-        argument = "initial" if group == "state" else "variables"
-        raise ProblemError(f"The problem leaves {', '.join(missing)} free: give it in {argument}=.")
-    return values
+    return named_values(instance, group, given or {}, values)
+
+
+def _refuse_open(instance: Instance, start: Array, statics: Array) -> None:
+    """A tied initial value is open only because something else is, so it is named last."""
+    tied = instance.model.derived(Ties).tied
+    for group, argument, values in (
+        ("state", "initial", np.where(tied, 0, start)),
+        ("variable", "variables", statics),
+        ("state", "initial", start),
+    ):
+        names = instance.model.names[group]
+        if missing := ", ".join(f"'{names[k]}'" for k in np.flatnonzero(np.isnan(values))):
+            raise ProblemError(f"The problem leaves {missing} free: give it in {argument}=.")

@@ -69,8 +69,8 @@ def _end_function(model: Model) -> ca.Function:
     return make_function("ends", [stack(model.ends[:-1]), model.p], [terms])
 
 
-def _misfit_function(model: Model) -> ca.Function:
-    return make_function("misfits", [stack(model.ends[:-1]), model.p], [model.misfits])
+def _fitted_function(model: Model) -> ca.Function:
+    return make_function("fitted", [stack(model.ends[:-1]), model.p], [model.fitted])
 
 
 def jump_function(model: Model) -> ca.Function:
@@ -113,10 +113,9 @@ def end_values(instance: Instance, path: Trajectory) -> Array:
     return evaluate(function, end_point(instance, path), instance.parameters)[0]
 
 
-def misfits(instance: Instance, path: Trajectory) -> Array:
-    """(model - measurement) / sigma, for each measurement."""
-    function = instance.model.derived(_misfit_function)
-    return evaluate(function, end_point(instance, path), instance.parameters)[0]
+def fitted(instance: Instance, points: Array) -> Array:
+    """The measurements' means and then their spreads, at any rows of `end_point`s."""
+    return evaluate(instance.model.derived(_fitted_function), points, instance.parameters)[0]
 
 
 def with_peaks(instance: Instance, path: Trajectory) -> Trajectory:
@@ -133,7 +132,8 @@ def with_peaks(instance: Instance, path: Trajectory) -> Trajectory:
     highest = np.unique(np.argsort(-coarse.max(axis=1), axis=0)[:_PEAK_PIECES])
     dense = observe(instance, path, spread(breaks, _PEAK_SAMPLES)[highest])[2][..., model.peak_rows]
     # What remains of a problem has the peak so far as a lower bound.
-    floor = model.timeline.marks.bounds(instance.parameters)[0][model.peaks]
+    lower, upper = model.timeline.marks.bounds(instance.parameters)
+    floor = np.where(lower < upper, lower, -np.inf)[model.peaks]
     statics[model.peaks] = np.max([coarse.max(axis=(0, 1)), dense.max(axis=(0, 1)), floor], axis=0)
     return path
 

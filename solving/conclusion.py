@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -24,14 +23,15 @@ from ..transcriptions.accuracy.pontryagin import conditions
 from ..transcriptions.mesh import Mesh
 from ..verification.finding import Verdict
 from .caveats import caveats
+from .chances import chances_of
 from .diagnosis import explain
+from .fits.report import FOUND_ONCE, fit_report
 from .history import History
 from .prices import with_least_prices
 from .records import Restart
 from .refinement.junctions import switches
-from .sensitivity import derivatives
+from .sensitivity import among_weights, derivatives
 from .solution import Interrupted, Solution, SolveError
-from .standard_errors import standard_errors
 from .unverified import effort_of, with_true_objective
 
 UNCHECKED = "unchecked"
@@ -76,10 +76,11 @@ def conclude(
         if stopped and result["objective"] != claimed:
             message += f" Its objective is from a simulation. The solver's own was {claimed:.7g}."
     notes = caveats(verdict) if candidate.run.converged and checked and not stopped else []
-    errors: dict[str, Any] = {}
-    if written.model.misfits.numel():
-        errors, obstacles = standard_errors(candidate, written, verified)
-        notes += obstacles
+    result["standard_errors"] = {}
+    if written.model.declared.observations:
+        of_fit, doubts = fit_report(candidate, written, verified)
+        lone = verified and history is not None and history.task.written.instance.fitted_once
+        result, notes = result | of_fit, notes + doubts + [FOUND_ONCE] * lone
     clock, gradient = candidate.instance.clock(candidate.path.statics), derivatives(verdict)
     shares = np.interp(candidate.mesh.points, clock.knots, clock.shares)
     times = {
@@ -104,8 +105,8 @@ def conclude(
         },
         restart=Restart(Mesh(shares, candidate.mesh.orders), candidate.point),
         optimality=partial(_optimality, candidate, written.model.u.numel()),
-        gradient=lambda: gradient()[: len(written.parameters)],
-        standard_errors=errors,
+        gradient=lambda: among_weights(written, gradient()[: len(written.parameters)]),
+        odds=partial(chances_of, written, rollout, verified),
         uncontrolled=partial(uncontrolled, written, rollout.path),
         origin=candidate
         if candidate.solved and candidate.statement.exact and not stopped

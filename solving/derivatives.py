@@ -1,7 +1,7 @@
 """How an optimal plan moves with a parameter, from one factorisation of the KKT matrix.
 
-While the same limits are active, the KKT equations F(w, p) = 0 give dw/dp = -F_w^-1 F_p. If a control
-switches between its bounds, the times at which it does are among the variables w.
+While the same limits are active, the KKT equations F(w, p) = 0 give dw/dp = -F_w^-1 F_p. If a
+control switches between its bounds, the times at which it does are among the variables w.
 """
 
 from __future__ import annotations

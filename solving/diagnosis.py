@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..formulations.analysis.discontinuities import Discontinuities
 from ..formulations.instance import Instance
+from ..formulations.scenarios.chance import Chances
 from ..formulations.scenarios.names import COMMON, description, mentioned, own
 from ..simulation.trajectory import with_peaks
 from ..solvers.attempts import CHECK
@@ -17,12 +19,14 @@ from ..solvers.plan import BRIEF
 from ..solvers.run import CONVERGED, CRASHED, INFEASIBLE
 from ..solvers.runner import Runner
 from ..support.arrays import Index
+from ..support.errors import ProblemError
 from ..verification.finding import Verdict
 from ..verification.nearby import Nearby
 from ..verification.rivals import feasible_outcome
 from .history import History
 from .moves.infeasibility import MOST_MESHES, nearer_meshes
 from .moves.orders import distant_orders
+from .moves.scenarios import all_choices
 
 #: At most this many limits are lifted one by one, at the cost of a solve each.
 _MOST_SUSPECTS = 12
@@ -66,7 +70,9 @@ def explain(
         message = f"The solver stopped with {status.replace('_', ' ').lower()}."
         if status.startswith(CRASHED):
             return "not converged", f"The solver crashed: {status.removeprefix(CRASHED)}", []
-    elif objection := _against_infeasibility(candidate, history):
+    elif objection := _against_infeasibility(candidate, history) or _other_choice(
+        runner, candidate
+    ):
         message = f"The solver found no feasible path, but {objection}." + f" {_FINER}" * fixed
     elif conflict := _conflict(runner, candidate):
         together, which = ("together ", "one of these") if len(conflict) > 1 else ("", "it")
@@ -97,6 +103,29 @@ def _against_infeasibility(failed: Candidate, history: History) -> str | None:
     if nearer_meshes(history) == MOST_MESHES:
         return "each finer mesh comes nearer to one"
     return history.halt.cause if history.halt else None
+
+
+def _other_choice(runner: Runner, failed: Candidate) -> str | None:
+    """Whether other scenarios might give up the limits that have a probability."""
+    instance, chances = failed.instance, failed.instance.model.derived(Chances)
+    if not chances.names:
+        return None
+    lifted = failed.statement.on(instance.without(np.flatnonzero(chances.flag_of >= 0)))
+    statements = [lifted]
+    values = failed.statement.written.parameters
+    with suppress(ProblemError):
+        each = all_choices(values[chances.weights], chances.spare)
+        statements = [failed.statement.at(chances.with_flags(values, c)) for c in each] or [lifted]
+    for statement in statements:
+        plan = failed.next_plan("another choice", statement=statement, options={}, auxiliary=True)
+        with suppress(Stopped), runner.stage(CHECK):
+            if runner.solve(replace(plan, most_iterations=BRIEF)).infeasible:
+                continue
+        return (
+            f"it has not tried every choice of the scenarios that give up "
+            f"{_listed([repr(name) for name in chances.names])}. A lower probability may do"
+        )
+    return None
 
 
 def _loose_peak(candidate: Candidate) -> str | None:

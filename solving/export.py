@@ -340,4 +340,10 @@ def transcribe(
     (1, 0.7616)
     """
     with one_at_a_time():
-        return NLP(Task.of(problem, method, warm_start, parameters))
+        task = Task.of(problem, method, warm_start, parameters)
+        for name in problem.scenarios.chances if problem.scenarios else ():
+            raise ProblemError(
+                f"'{name}' holds with a probability, which no one NLP states: solve() searches for "
+                "the scenarios that give it up. Leave out probability= to keep it in all."
+            )
+        return NLP(task)

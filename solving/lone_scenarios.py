@@ -34,7 +34,13 @@ def infeasible_alone(solve: Solve, history: History) -> Halt | None:
     """After the first start has failed: whether the suspects, or one of them, conflict."""
     instance, scenarios = history.task.given, history.task.given.model.declared.scenarios
     starts = sum(ending.plan.statement.exact for ending in history.endings)
-    if scenarios is None or starts != 1 or history.best is None or history.converged:
+    if (
+        scenarios is None
+        or scenarios.chances
+        or starts != 1
+        or history.best is None
+        or history.converged
+    ):
         return None
     failed = history.best.candidate
     # A run that ends nearly feasible, or that cycles around a kink, has failed for another reason.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..formulations.problem import Problem
+from ..formulations.scenarios.chance import Chances
 from ..reductions.statement import Statement
 from ..simulation.result import as_result
 from ..solvers.candidate import Candidate
@@ -18,7 +19,7 @@ from ..solvers.envelope import timing_parameters
 from ..solvers.plan import BRIEF, Plan
 from ..solvers.runner import Runner, precision
 from ..solvers.solver import Solver
-from ..support.arrays import Array, positive_number
+from ..support.arrays import Array, Index, positive_number
 from ..support.blas import one_blas_thread
 from ..support.errors import ProblemError
 from ..support.turns import one_at_a_time
@@ -126,6 +127,9 @@ class Prepared:
     def _restart(self, values: Array, runner: Runner) -> Plan | None:
         """The last NLP at these values, with the run of the Newton steps if those settle."""
         last = self._last
+        if last is not None and (chosen := self._left_to_the_search).size:
+            values = values.copy()
+            values[chosen] = last.statement.written.parameters[chosen]
         if last is None or (statement := moved(last, values)) is None:
             return None
         nlp = last.nlp.under(statement.instance)
@@ -140,6 +144,11 @@ class Prepared:
         return replace(
             plan, guess=last.path, point=last.point, borrowed=True, most_iterations=BRIEF
         )
+
+    @property
+    def _left_to_the_search(self) -> Index:
+        """The parameters that say which scenarios give up a limit."""
+        return self._task.given.model.derived(Chances).flags.ravel()
 
     def _matrix_of(self, nlp: ScaledNLP) -> KKTMatrix:
         if self._matrix is None or self._matrix[0] is not nlp.program:

@@ -15,6 +15,8 @@ from ..support.arrays import Array
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.nlp.scaled import Point
 from ..verification.check import Check
+from .chances import Chance
+from .fits.covariance import Covariance
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,13 @@ class SolutionData(Result):
     kkt_error: float = field(default=math.nan, kw_only=True)
     #: The converged result of the last NLP. A solution that was saved and read has none.
     origin: Candidate | None = field(default=None, kw_only=True)
+    covariance: Covariance = field(default_factory=lambda: Covariance([], []), kw_only=True)
+    #: The factor by which a fit's residuals have scaled that, and their degrees of freedom.
+    residual_variance: tuple[float, int] = field(default=(1.0, 0), kw_only=True)
+    #: Solves a variant of the problem from a start, by the same method. Only `search` sets it.
+    again: Callable[..., Any] | None = field(default=None, kw_only=True)
+    #: The limits that have a probability, or a function that finds them when first asked.
+    odds: dict[str, Chance] | Callable[[], dict[str, Chance]] = field(default=dict, kw_only=True)
     #: The other verified optima that a search from many starts has found, the best first.
     others: list[Any] = field(default_factory=list, kw_only=True)
 
@@ -67,6 +76,13 @@ class SolutionData(Result):
     def linear_solver(self) -> str:
         """What solved IPOPT's linear systems: "stagewise", "mumps", your own choice, or several."""
         return " and ".join(filter(None, dict.fromkeys(a.linear_solver for a in self.attempts)))
+
+    @property
+    def chances(self) -> dict[str, Chance]:
+        """How the plan keeps each limit that has a probability."""
+        if callable(self.odds):
+            self.odds = self.odds()
+        return self.odds
 
     def optimality_curve(self) -> Piecewise:
         if not isinstance(self.optimality, Piecewise):

@@ -18,6 +18,7 @@ from ..support.blas import one_blas_thread
 from ..support.cancellation import cancellable
 from ..support.errors import OcpkitError
 from ..support.turns import one_at_a_time
+from ..transcriptions.method import Method
 from ..verification.finding import Verdict
 from ..verification.rivals import Rival
 from .conclusion import conclude
@@ -48,6 +49,7 @@ def search(
         return _stopped(driver, runner, str(stop))
     assert history.best is not None
     solution = conclude(history.best, runner, history)
+    solution.again = partial(_solved_again, task.method, runner.solver, solution.parameters)
     if solution.verified and callable(gradient := solution.gradient):
         written, duration = task.written.instance, solution.final_time - solution.start_time
         optimum = partial(_optimum_at, task, runner.solver, solution)
@@ -77,10 +79,17 @@ def _solved_alone(
         return search(Task.of(problem, method, None, parameters), own, FEASIBILITY)
 
 
+def _solved_again(
+    method: Method, solver: Solver, parameters: Mapping[str, Any], problem: Problem, start: Solution
+) -> Solution:
+    with one_at_a_time(), one_blas_thread():
+        return search(Task.of(problem, method, start, parameters), Runner(solver, Deadline()))
+
+
 def _optimum_at(task: Task, solver: Solver, near: Solution, values: Array) -> float:
     """The verified objective at other values of the parameters, or NaN."""
     problem, named = cast(Problem, task.given.model.declared), near.named("parameter", values)
-    with one_at_a_time(), one_blas_thread(), suppress(OcpkitError):
-        other = search(Task.of(problem, task.method, near, named), Runner(solver, Deadline()))
+    with suppress(OcpkitError):
+        other = _solved_again(task.method, solver, named, problem, near)
         return other.objective if other.verified else math.nan
     return math.nan

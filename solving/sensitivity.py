@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..formulations.instance import Instance
+from ..formulations.scenarios.chance import Chances
 from ..simulation.bundle import Policy
 from ..simulation.piecewise import Piecewise
 from ..solvers.envelope import sensitivities
@@ -33,6 +34,13 @@ def derivatives(verdict: Verdict) -> Callable[[], Array]:
     if nearby is not None and nearby.jump is not None:
         return partial(_by_simulation, verdict, nearby.weights, nearby.jump.incomplete)
     return partial(sensitivities, candidate.instance, candidate.nlp.program, candidate.point)
+
+
+def among_weights(instance: Instance, gradient: Array) -> Array:
+    """Scenarios' weights are scaled to add up to one, so one of them grows at the others' cost."""
+    weights, gradient = instance.model.derived(Chances).weights, gradient.copy()
+    gradient[weights] -= gradient[weights] @ instance.parameters[weights]
+    return gradient
 
 
 @np.errstate(all="ignore")

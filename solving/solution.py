@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..simulation import notebook
 from ..simulation.result import Result, Signal
 from ..solvers.attempts import counted
-from ..support.arrays import Array
+from ..support.arrays import Array, whole_number
 from ..support.errors import OcpkitError, ProblemError
 from ..support.files import PathLike
 from ..support.turns import one_at_a_time
 from . import storage
 from .records import SolutionData
 from .summary import summary
+
+if TYPE_CHECKING:
+    from ..formulations.instance import Instance
+    from .fits.profiles import Profile
 
 
 class Solution(SolutionData):
@@ -48,8 +52,13 @@ class Solution(SolutionData):
         For a fit to data, the standard error of each static variable, and of each free initial
         value under a name such as "initial(x)". It is infinite if the data do
         not determine the variable, and NaN if that is on a bound or the result is not verified.
+    covariance : numpy.ndarray
+        The covariance of those unknowns. Its `names` are theirs, and index it too.
     observations : dict of str to Measurements
-        The `times`, `values` and `sigma` of each series that was fitted.
+        The `times`, `values`, `sigma` and `noise` of each series that was fitted.
+    chances : dict of str to Chance
+        Under `scenarios`, for each limit with a probability: the scenarios `given_up`, the `share`
+        that keeps it, and the `fresh_share` of new samples that does.
     start_time, final_time : float
         The ends of the horizon.
     sensitivities : dict
@@ -148,6 +157,102 @@ class Solution(SolutionData):
         with one_at_a_time(), np.errstate(all="ignore"):
             known = vars(self).setdefault("_derivatives", Derivatives(self.origin))
             return known.of(name, parameter)
+
+    def sample(self, count: int, seed: int = 0) -> dict[str, Array]:
+        """Draw the unknowns of a fit from their `covariance`, and simulate each draw.
+
+        The draws are normal, or log-normal if those fit the data better, and keep all bounds.
+
+        Parameters
+        ----------
+        count : int
+            The number of draws, at most 100,000.
+        seed : int, default 0
+            The seed of the draws.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            A row for each draw, under the name of each static variable and free event, as
+            "initial(x)" for a free initial value, and as "final(x)" for each state.
+
+        Raises
+        ------
+        ProblemError
+            If this is no verified fit, was read from a file, or leaves an unknown undetermined.
+
+        Warns
+        -----
+        OcpkitWarning
+            If an unknown is on a bound. Every draw then has it there.
+
+        Examples
+        --------
+        >>> p = ok.Problem("decay", horizon=3)
+        >>> x, rate = p.state("x", 8), p.variable("rate", lower=0)
+        >>> p.ode(x, -rate * x)
+        >>> p.observe("x", x, [1, 2, 3], [4.1, 1.9, 1], sigma=0.1)
+        >>> {name: draws.shape for name, draws in ok.solve(p).sample(50).items()}
+        {'final(x)': (50,), 'rate': (50,)}
+        """
+        from .fits.sampling import MAX_DRAWS, sampled
+
+        count, seed = whole_number(count, "count", most=MAX_DRAWS), whole_number(seed, "seed", 0)
+        with one_at_a_time(), np.errstate(all="ignore"):
+            return sampled(self, self._fitted_instance("sample"), count, seed)
+
+    def profile(self, name: str, values: Any = None, *, level: float = 0.95) -> Profile:
+        """Fit again with one unknown fixed at other values, to find those that the data allow.
+
+        Unlike a standard error, this holds on a bound, on a kink, and far from the optimum.
+
+        Parameters
+        ----------
+        name : str
+            A static variable, a free event or an entry, or a free initial value as "initial(x)".
+        values : sequence of float, optional
+            The values to try. By default they go to either side until the interval is passed.
+        level : float, default 0.95
+            The confidence of the interval.
+
+        Returns
+        -------
+        Profile
+            It has the `values`, their `objectives`, the `interval`, and a `plot`.
+
+        Raises
+        ------
+        ProblemError
+            If this is no verified fit, was read from a file, or has no such unknown.
+
+        Warns
+        -----
+        OcpkitWarning
+            If it finds a better fit than this one.
+
+        Examples
+        --------
+        >>> p = ok.Problem("decay", horizon=3)
+        >>> x, rate = p.state("x", 8), p.variable("rate", lower=0)
+        >>> p.ode(x, -rate * x)
+        >>> p.observe("x", x, [1, 2, 3], [4.1, 1.9, 1], sigma=0.1)
+        >>> [round(end, 2) for end in ok.solve(p).profile("rate").interval]
+        [0.67, 0.72]
+        """
+        from .fits.profiles import profiled
+
+        with one_at_a_time(), np.errstate(all="ignore"):
+            return profiled(self, self._fitted_instance("profile"), name, values, level)
+
+    def _fitted_instance(self, method: str) -> Instance:
+        if not (self.observations and self.verified):
+            raise ProblemError(f"{method}() needs a verified fit to data, without scenarios.")
+        if self.origin is None or self.again is None:
+            raise ProblemError(
+                f"{method}() needs the equations, which only the result of solve() itself has. "
+                "Solve again, with this one as the warm start."
+            )
+        return self.origin.statement.written
 
     def hamiltonian(self, t: Any) -> Any:
         """Evaluate the Hamiltonian along the solution.

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..formulations.declarations import Measurements
 from ..formulations.layout import Layout, Slot
+from ..formulations.noise import KINDS
 from ..formulations.scenarios.names import added, owner
 from ..simulation.budgets import BudgetUse, plain
 from ..simulation.piecewise import Piecewise
@@ -24,11 +25,13 @@ from ..support.files import PathLike, decode, read_bytes, write_text
 from ..transcriptions.mesh import Mesh
 from ..transcriptions.nlp.scaled import Point
 from ..verification.check import Check
+from .chances import Chance
+from .fits.covariance import Covariance
 from .records import Restart, SolutionData
 
 S = TypeVar("S", bound=SolutionData)
 
-FORMAT, VERSION = "ocpkit-solution", 3
+FORMAT, VERSION = "ocpkit-solution", 4
 MAX_BYTES = 512 * 2**20
 #: What reading a value of the wrong type or shape can raise.
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
@@ -55,6 +58,9 @@ def to_data(solution: SolutionData) -> dict[str, Any]:
     content = {name: _encoded(getattr(solution, name)) for name in _READERS}
     # The options of a user's own solver may be any objects, which are kept as their descriptions.
     content["options"] = json.loads(json.dumps(content["options"], default=repr, skipkeys=True))
+    content["chances"] = _encoded(solution.chances)
+    matrix = solution.covariance
+    content["covariance"] = {"names": matrix.names, "matrix": _encoded(np.asarray(matrix))}
     if solution.spread is not None:
         content["scenarios"] = _encoded(solution.spread)
     # Names are listed, not keyed, because their order matters and tools that edit JSON sort keys.
@@ -103,7 +109,8 @@ def checked_from_data(data: Any, path: PathLike, kind: type[S]) -> S:
 def from_data(data: dict[str, Any], kind: type[S]) -> S:
     values, data = {}, {**data, **_SINCE_VERSION_2} if data.get("version") == 1 else data
     data = {**data, "kkt_error": math.nan} if data.get("version") in (1, 2) else data
-    for name, read in _READERS.items():
+    data = {**data, **_SINCE_VERSION_4} if data.get("version") in (1, 2, 3) else data
+    for name, read in {**_READERS, "chances": _named(_chance), "covariance": _covariance}.items():
         try:
             values[name] = read(data[name])
         except _MALFORMED as error:
@@ -113,6 +120,7 @@ def from_data(data: dict[str, Any], kind: type[S]) -> S:
         isinstance(o, dict) and "others" not in o for o in others
     ):
         raise InputError("its 'others' are not a list of solutions.")
+    values["odds"] = values.pop("chances")
     solution = kind(**values, others=[from_data(other, kind) for other in others])
     if solution.verified and not math.isfinite(solution.objective):
         raise InputError("its 'objective' is not finite, though it is marked as verified.")
@@ -237,7 +245,24 @@ def _measurements(data: dict[str, Any]) -> Measurements:
         or not (sigma > 0).all()
     ):
         raise ValueError("times, values and sigma do not match")
-    return Measurements(times, values, sigma, _exactly(bool)(data["scaled"]))
+    # These came with version 4.
+    noise = KINDS[data.get("noise", "normal")]
+    shapes = {"size": values.shape, "over": times.shape, "fitted": (3, *values.shape)}
+    more = {key: _array(data[key]) for key in shapes if data.get(key) is not None}
+    if any(table.shape != shapes[key] for key, table in more.items()):
+        raise ValueError("its size, over or fitted values do not match the data")
+    if not all((more[key] > 0).all() for key in more.keys() - {"fitted"}):
+        raise ValueError("its size and over must be above 0")
+    return Measurements(times, values, sigma, _exactly(bool)(data["scaled"]), noise.name, **more)
+
+
+def _covariance(data: dict[str, Any]) -> Covariance:
+    return Covariance(_array(data["matrix"]), _listed(_exactly(str))(data["names"]))
+
+
+def _chance(data: dict[str, Any]) -> Chance:
+    shares = {key: float(data[key]) for key in ("probability", "share", "fresh_share")}
+    return Chance(given_up=_listed(_exactly(int))(data["given_up"]), **shares)
 
 
 def _layout(data: dict[str, Any]) -> Layout:
@@ -379,3 +404,5 @@ _SINCE_VERSION_2: dict[str, Any] = {
     "observations": {},
     "standard_errors": {},
 }
+#: Earlier versions did not keep a fit's covariance, and had no limits with a probability.
+_SINCE_VERSION_4: dict[str, Any] = {"covariance": {"names": [], "matrix": []}, "chances": {}}

@@ -12,7 +12,11 @@ from ..simulation.budgets import BudgetUse
 from ..simulation.result import Result
 from ..simulation.scenario_parts import pooled_budgets
 from ..solvers.attempts import counted
+from .chances import Chance
 from .records import SolutionData
+
+#: At most this many of the scenarios that give up a limit are printed.
+_MOST_LISTED = 8
 
 
 def _span(values: Any) -> str:
@@ -51,7 +55,18 @@ def _scenarios(s: SolutionData) -> list[tuple[str, str]]:
     return [
         ("scenarios", risk),
         ("worst scenario", f"{worst}, with {s.scenarios[worst].description}"),
+        *((name, _chance(chance)) for name, chance in s.chances.items()),
     ]
+
+
+def _chance(chance: Chance) -> str:
+    text = f"holds in {chance.share:.1%} of the scenarios, for {chance.probability:.1%} wanted"
+    text += f", and in {chance.fresh_share:.1%} of fresh samples" * (chance.fresh_share >= 0)
+    lost = [
+        *map(str, chance.given_up[:_MOST_LISTED]),
+        *["..."][: len(chance.given_up[_MOST_LISTED:])],
+    ]
+    return text + f"; given up in {', '.join(lost)}" * bool(lost)
 
 
 def summary(s: SolutionData) -> str:
@@ -103,6 +118,10 @@ def brief(s: SolutionData) -> dict[str, Any]:
         }
         for one in s.scenarios
     ]
+    chances = {
+        name: {**vars(chance), "fresh_share": numbers(chance.fresh_share)}
+        for name, chance in s.chances.items()
+    }
     copied = (
         "verified",
         "status",
@@ -125,4 +144,5 @@ def brief(s: SolutionData) -> dict[str, Any]:
         "standard_errors": {key: numbers(value) for key, value in s.standard_errors.items()},
         "budgets": budgets(s),
         **({"scenarios": scenarios} if scenarios else {}),
+        **({"chances": chances} if chances else {}),
     }

@@ -11,6 +11,7 @@ from .agreement import as_written
 from .descent import descent_off_kinks
 from .each_scenario import each_scenario
 from .finding import Test, Verdict
+from .fits import possible_means
 from .hamiltonian_search import lower_hamiltonian
 from .impulses import sharper_impulses
 from .nearby import nearby_policies
@@ -26,6 +27,7 @@ TESTS: tuple[Test, ...] = (
     across_thresholds,
     sharper_impulses,
     each_scenario,
+    possible_means,
 )
 
 

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..formulations.instance import Instance
+from ..formulations.scenarios.chance import Chances
+from ..formulations.scenarios.risk import measured
 from ..reductions.rate_states import rate_limited
 from ..simulation.rollout import Rollout
-from ..simulation.trajectory import Trajectory
+from ..simulation.trajectory import Trajectory, scenario_objectives
 from ..support.arrays import Array, spread
 from ..support.polynomials import lobatto
 from ..support.symbolic import evaluate, make_function
@@ -22,6 +24,7 @@ from ..transcriptions.accuracy.breaches import (
 from ..transcriptions.scaling.measure import measure_scales
 from ..transcriptions.scaling.nominal import nominal_values, resting_point
 from ..transcriptions.scaling.scales import Scales
+from .check import LIMIT
 
 #: A plan is simulated to this tolerance, on at least this many pieces. Both leave errors far below
 #: what counts as a breach.
@@ -67,13 +70,40 @@ def outcome(instance: Instance, rollout: Rollout, nominal: Array) -> Outcome:
         dict[str, float](),
     )
     limited[model.initial_limits[np.array(model.limits.fixed)[model.initial_limits]]] = False
+    limited[model.static_limits[model.implied]] = False  # the path sets these
     for b in (b for b in found if len(b.limits)):
         largest = b.by_terms.reshape(-1, len(b.limits)).max(axis=0)
         for k, breach in zip(b.limits[limited[b.limits]], largest[limited[b.limits]], strict=True):
             label = model.limits.labels[k]
             breaches[label] = max(breaches.get(label, 0.0), float(breach))
     breaches |= _rate_breaches(instance, path, tau, scales)
-    return Outcome(model.sign * rollout.objective(instance), breaches, rollout, scales)
+    objective, scenarios = rollout.objective(instance), model.declared.scenarios
+    if scenarios is not None and scenarios.tie_break is not None:
+        objective = pure_risk(instance, path)[0]
+    return Outcome(model.sign * objective, _within_chances(instance, breaches), rollout, scales)
+
+
+def pure_risk(instance: Instance, path: Trajectory) -> tuple[float, float]:
+    """The risk of the scenarios' objectives, and their mean. Both are signed for minimisation."""
+    model, scenarios = instance.model, instance.model.declared.scenarios
+    assert scenarios is not None
+    costs = model.sign * scenario_objectives(instance, path)
+    weights = instance.parameters[model.derived(Chances).weights]
+    return float(measured(costs, weights, scenarios.level)), float(costs @ weights)
+
+
+def _within_chances(instance: Instance, breaches: dict[str, float]) -> dict[str, float]:
+    """Leave out the breaches of each limit that is still kept with its probability."""
+    chances, labels = instance.model.derived(Chances), instance.model.limits.labels
+    if not chances.names:
+        return breaches
+    lifted = {labels[k]: chances.flag_of[k] for k in np.flatnonzero(chances.flag_of >= 0)}
+    lost = instance.parameters[chances.flags] != 0
+    lost.flat[[flag for label, flag in lifted.items() if breaches.get(label, 0) > LIMIT]] = True
+    kept = np.repeat(lost @ instance.parameters[chances.weights] <= chances.spare, lost.shape[1])
+    return {
+        key: size for key, size in breaches.items() if key not in lifted or not kept[lifted[key]]
+    }
 
 
 def _rate_breaches(

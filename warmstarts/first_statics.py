@@ -18,7 +18,7 @@ from ..transcriptions.initial_guess import InitialGuesses, adopted_statics, with
 from ..transcriptions.scaling.measure import measure_scales
 from ..transcriptions.scaling.nominal import natural_duration, resting_point
 from ..verification.check import LIMIT
-from .first_fit import roughly_fitted
+from .fitting.search import roughly_fitted
 
 #: Each time that has no guess is tried at these shares of its range.
 _SHARES = (np.arange(10) + 0.5) / 10
@@ -48,11 +48,12 @@ def at_first_guess(instance: Instance, warm_start: Result | None = None) -> Inst
         instance = instance.arranged(
             first_statics(model.declared, marks, instance.parameters, given)
         )
-        if warm_start is None and not model.misfits.numel():
+        if warm_start is None and not model.declared.observations:
             instance = _with_best_times(instance)
     if warm_start is None:
         instance = _off_extinction(instance)
-    return roughly_fitted(instance) if warm_start is None and model.misfits.numel() else instance
+    fitting = warm_start is None and model.declared.observations
+    return roughly_fitted(instance) if fitting else instance
 
 
 def _off_extinction(instance: Instance) -> Instance:

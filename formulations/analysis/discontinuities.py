@@ -255,7 +255,7 @@ class Discontinuities:
             declared.objective.terminal,
             *(jump.after for jump in declared.jumps),
             *(sample.body for sample in declared.samples),
-            *(observation.body for observation in declared.observations.values()),
+            *(o.body for o in declared.observations.values() if o.total is None),
             *(c.body for c in declared.constraints.values() if c.at),
         ]
         outputs = stack(

@@ -33,7 +33,10 @@ class Dependence:
                 self._add(own)
 
     def differs(self, part: Any) -> bool:
-        return bool(symbols_in(part) & self._own)
+        return self.reaches(symbols_in(part))
+
+    def reaches(self, hashes: Iterable[int]) -> bool:
+        return not self._own.isdisjoint(hashes)
 
     def owns(self, q: Quantity) -> bool:
         """A decision whose bounds alone differ stays common."""

@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from ...support.arrays import Array
 from ...support.errors import ProblemError
-from ...support.symbolic import numbers_of, stack
+from ...support.symbolic import stack
 from ..declarations import Constraint, Objective, Quantity, Range, Scenarios, numbers
 from ..float_guard import guard_symbols
+from ..likelihood import costs, modelled
 from ..problem import Problem
+from .chance import giving_up, lifted
 from .copying import Parts, copies_of, put_in, taken_out, tighten
 from .dependence import Dependence, symbols_in
-from .learning import split_controls
+from .learning import rest_early_parts, split_controls
 from .names import added, later, own
 from .risk import MEAN, WORST
+from .starts import Starts
 from .table import Table
 
 MAX_SCENARIOS = 5_000
 #: The copies of the states, controls and algebraic states of all scenarios together.
 MAX_ENTRIES = 20_000
 #: A risk ignores the better scenarios, and so would leave their own controls to chance. This share
-#: of the mean makes them the best too. It moves the risk by about its square.
+#: of the mean makes them the best too. The search lowers it if it could move the risk.
 _TIE_BREAK = 1e-5
 
 
@@ -44,9 +49,8 @@ def expanded(original: Problem, table: Table, level: float, learn_at: Any) -> Pr
     learning = {}
     if learn_at is not None:
         learning = split_controls(problem, learn_at, Dependence(problem, uncertain))
-    dependence = Dependence(problem, [*uncertain, *map(later, learning)])
-    decided = _decided_starts(problem, dependence)
-    parts = taken_out(problem, dependence)
+    starts = Starts(problem, [*uncertain, *map(later, learning)])
+    parts = taken_out(problem, dependence := starts.dependence)
     _refuse_too_large(parts, len(table))
     copies = copies_of(parts, dependence.symbols, len(table))
     for k, copy in enumerate(copies):
@@ -54,20 +58,26 @@ def expanded(original: Problem, table: Table, level: float, learn_at: Any) -> Pr
         weight = added(k, "weight")
         problem.adopt(_scalar(weight, "parameter", value=table.weights[k : k + 1]))
     tighten(problem, copies)
-    _share_starts(problem, decided, len(table))
+    rest_early_parts(problem, learning)
+    _share_starts(problem, starts, len(table))
+    chances = _allow_giving_up(problem, parts, len(table))
+    if level < WORST:
+        _rest_idle_peaks(problem, parts, len(table))
     _extend_baselines(problem, parts, copies, list(learning))
     running = stack(copy.objective.running for copy in copies)
     terminal = stack(copy.objective.terminal for copy in copies)
     differs = [dependence.differs(e) for e in (parts.objective.running, parts.objective.terminal)]
-    implied: list[str] = []
+    implied, tie_break, share = list[str](), None, 0
     if level == MEAN or not any(differs):
         _take_mean(problem, running, terminal, differs)
     else:
         terminal, running = terminal + _integrated(problem, running, differs[0]), 0 * running
-        implied = _take_risk(problem, terminal, level, _TIE_BREAK * bool(learning))
-    problem.scenarios = Scenarios(
-        original, list(table.uncertain), level, learn_at, learning, running, terminal, implied
-    )
+        if learning:
+            tie_break = problem.unused_name("tie-break")
+            share = problem.parameter(tie_break, _TIE_BREAK)
+        implied = _take_risk(problem, terminal, level, share)
+    own_parts = learning, running, terminal, implied, chances, table.fresh, tie_break
+    problem.scenarios = Scenarios(original, list(table.uncertain), level, learn_at, *own_parts)
     problem.alike = not parts.windows
     return problem
 
@@ -91,47 +101,64 @@ def _refuse_too_large(parts: Parts, count: int) -> None:
 def _fold_observations(problem: Problem) -> None:
     """Make each misfit a part of the terminal objective, of which a risk can be taken."""
     objective = problem.objective or Objective(ca.SX(0), ca.SX(0), maximize=False)
-    terminal = objective.terminal
+    terminal, factors = objective.terminal, list[ca.SX]()
+
+    def at(body: ca.SX, times: Array) -> ca.SX:
+        values = problem.at(times, stack([1, body]))
+        problem.samples[-1] = replace(problem.samples[-1], optional=True)
+        factors.append(values[0, :])
+        return values[1:, :]
+
     for observation in problem.observations.values():
-        data = observation.data
-        values = problem.at(data.times, observation.body)
-        kept = np.flatnonzero(~np.isnan(data.values.ravel()))
-        misses = ca.vec(values)[kept.tolist()] - data.values.ravel()[kept]
-        terminal = terminal + ca.sumsqr(misses / data.sigma.ravel()[kept])
+        factors.clear()
+        terms, rows = (
+            costs(observation, *modelled(observation, at)),
+            observation.data.known.nonzero(),
+        )
+        terminal = terminal + ca.dot(factors[0].T[rows[0].tolist()], terms)
     problem.objective, problem.observations = replace(objective, terminal=terminal), {}
 
 
-def _decided_starts(problem: Problem, dependence: Dependence) -> dict[str, list[int]]:
-    """The entries of each scenario's states whose initial values are decisions, and so common.
-
-    A free initial value is no decision if the state is periodic, or an equality involves it.
-    """
-    at_start = [s for s in problem.samples if (numbers_of(s.times) == problem.start).any()]
-    tied: set[int] = set()
-    for c in problem.constraints.values():
-        if c.at and any(c.limits.fixed()):
-            used = symbols_in(c.body)
-            first = c.at == "start" or (
-                c.times is not None and problem.start in numbers_of(c.times)
-            )
-            tied |= {key for key in used if first or problem.known_symbols[key] != "state"}
-            tied |= symbols_in([s.body for s in at_start if used & symbols_in(s.symbols)])
-    decided = {}
-    for q in problem.of_kind("state"):
-        assert q.initial is not None and q.start is not None
-        if dependence.owns(q) and not q.periodic:
-            free = [k for k, fixed in enumerate(q.initial.fixed()) if not fixed]
-            decided[q.name] = [k for k in free if not tied & symbols_in([q.symbol[k], q.start[k]])]
-    return {name: entries for name, entries in decided.items() if entries}
-
-
-def _share_starts(problem: Problem, decided: dict[str, list[int]], count: int) -> None:
-    for name, entries in decided.items():
+def _share_starts(problem: Problem, starts: Starts, count: int) -> None:
+    """Tie each scenario's decided initial values to the first's, which alone keeps their rows."""
+    for name, entries in starts.decided.items():
         first, zero = problem.quantities[own(0, name)].symbol, numbers(0, len(entries))
         for k in range(1, count):
             label = added(k, f"starts {name} as the others do")
             gap = (problem.quantities[own(k, name)].symbol - first)[entries]
             problem.constraints[label] = Constraint(label, gap, Range(zero, zero), "start")
+    for name, row in starts.repeated:
+        for c in filter(None, (problem.constraints.get(own(k, name)) for k in range(1, count))):
+            lower, upper = ca.SX(c.limits.lower), ca.SX(c.limits.upper)
+            lower[row], upper[row] = -np.inf, np.inf
+            problem.constraints[c.name] = replace(c, limits=Range(lower, upper))
+
+
+def _allow_giving_up(problem: Problem, parts: Parts, count: int) -> dict[str, float]:
+    """Let each scenario lift the limits that have a probability, and give those probabilities."""
+    limits: list[Any] = [*parts.budgets, *parts.constraints]
+    chances = {limit.name: limit.probability for limit in limits if limit.probability is not None}
+    for name, k in product(chances, range(count)):
+        problem.adopt(flag := _scalar(giving_up(k, name), "parameter", value=np.zeros(1)))
+        kind: Any = problem.budgets if own(k, name) in problem.budgets else problem.constraints
+        kind[own(k, name)] = lifted(kind[own(k, name)], flag.symbol != 0)
+    return chances
+
+
+def _rest_idle_peaks(problem: Problem, parts: Parts, count: int) -> None:
+    """A peak that only a scenario of weight zero pays for could rise without end. Fix it."""
+    limited = symbols_in([c.body for c in parts.constraints])
+    for q in (q for q in parts.quantities if q.name in parts.peaks):
+        for k, weight in enumerate(ca.vertsplit(_weights(problem, count))):
+            if not limited & symbols_in(q.symbol):
+                peak = problem.quantities[own(k, q.name)]
+                problem.quantities[peak.name] = _fixed_if(peak, weight == 0)
+                problem.idle_peaks[peak.name] = weight == 0
+
+
+def _fixed_if(q: Quantity, condition: ca.SX) -> Quantity:
+    sides = (ca.if_else(condition, 0, side) for side in (q.bounds.lower, q.bounds.upper))
+    return replace(q, bounds=Range(*map(ca.densify, sides)))
 
 
 def _extend_baselines(
@@ -181,7 +208,7 @@ def _integrated(problem: Problem, running: ca.SX, differs: bool) -> ca.SX:
     return stack(totals)
 
 
-def _take_risk(problem: Problem, objectives: ca.SX, level: float, of_mean: float) -> list[str]:
+def _take_risk(problem: Problem, objectives: ca.SX, level: float, of_mean: Any) -> list[str]:
     """State the formula of `risk.py`, and give the names of η and of each scenario's excess.
 
     The objective is that risk, but for a share `of_mean`.
@@ -189,20 +216,19 @@ def _take_risk(problem: Problem, objectives: ca.SX, level: float, of_mean: float
     assert problem.objective is not None
     sign, count = -1 if problem.objective.maximize else 1, objectives.numel()
     name = problem.unused_name("worst case" if level == WORST else "value at risk")
-    new = [_scalar(name, "variable")]
-    new += [_scalar(added(k, "excess"), "variable", 0) for k in range(count * (level < WORST))]
+    new, weights = [_scalar(name, "variable")], _weights(problem, count)
+    # The excess of a scenario of weight zero costs nothing, and could rise without end.
+    idle = ca.vertsplit(weights == 0) if level < WORST else []
+    new += [_fixed_if(_scalar(added(k, "excess"), "variable", 0), c) for k, c in enumerate(idle)]
     for q in new:
         problem.adopt(q)
     risk, above = new[0].symbol, sign * (objectives - new[0].symbol)
     if level < WORST:
         excess = stack(q.symbol for q in new[1:])
-        risk, above = (
-            risk + sign * ca.dot(_weights(problem, count), excess) / (1 - level),
-            above - excess,
-        )
+        risk, above = risk + sign * ca.dot(weights, excess) / (1 - level), above - excess
     for k, body in enumerate(ca.vertsplit(above)):
-        label = added(k, "objective")
-        problem.constraints[label] = Constraint(label, body, Range(ca.SX(-np.inf), ca.SX(0)), "end")
-    risk = (1 - of_mean) * risk + of_mean * ca.dot(_weights(problem, count), objectives)
+        row = Constraint(added(k, "objective"), body, Range(ca.SX(-np.inf), ca.SX(0)), "end")
+        problem.constraints[row.name] = lifted(row, idle[k]) if idle else row
+    risk = (1 - of_mean) * risk + of_mean * ca.dot(weights, objectives)
     problem.objective = Objective(ca.SX(0), risk, problem.objective.maximize)
     return [q.name for q in new]

@@ -41,12 +41,13 @@ def split_controls(problem: Problem, learn_at: Any, uncertain: Dependence) -> di
         problem.adopt(late := replace(late, symbol=named_symbols(late.entries)))
         old.append(early.symbol)
         if numbers_of(first)[0] <= problem.start:
-            problem.quantities[name] = replace(early, bounds=_at_rest(early), rate=None)
+            zero = numbers(0, early.size)
+            problem.quantities[name] = replace(early, bounds=Range(zero, zero), rate=None)
             new.append(late.symbol)
         else:
             before, after = problem.during(None, first), problem.during(first, None)
             new.append(before * early.symbol + after * late.symbol)
-            limits += _joined(early, late, first) or [_fixed(early, after), _fixed(late, before)]
+            limits += _joined(early, late, first) or [_fixed(late, before)]
     outputs = {q.name: q for q in problem.of_kind("output")}
     parts: list[Any] = [
         problem.equations,
@@ -62,6 +63,15 @@ def split_controls(problem: Problem, learn_at: Any, uncertain: Dependence) -> di
         records.update(others)
     problem.constraints |= {c.name: c for c in limits}
     return times
+
+
+def rest_early_parts(problem: Problem, times: dict[str, ca.SX]) -> None:
+    """Fix the common parts after learning. Their bounds must be those of all scenarios by now."""
+    for name, first in times.items():
+        early = problem.quantities[name]
+        if early.rate is None and not numbers_of(first)[0] <= problem.start:
+            rest = _fixed(early, problem.during(first, None))
+            problem.constraints[rest.name] = rest
 
 
 def _first_own(control: Quantity, time: ca.SX) -> ca.SX:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ...support.arrays import Array, finite_array, whole_number
 from ...support.errors import ProblemError, UnknownName, unknown
@@ -20,12 +21,14 @@ _SOBOL_STEP = 2.0**-30
 class Table:
     """`values` has a row for each scenario, and a column for each entry of the parameters.
 
-    Only the `uncertain` entries have been given, and the `weights` add up to one.
+    Only the `uncertain` entries have been given, and the `weights` add up to one. If all were
+    drawn from distributions, `fresh` may have further draws of those entries.
     """
 
     values: Array
     uncertain: dict[str, int]
     weights: Array
+    fresh: Array | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -45,22 +48,36 @@ def make_table(
 ) -> Table:
     """Check the `given` lists, and sample the distributions among them, for at `most` scenarios."""
     columns = _named(given)
-    slots = {name: _slot(layout, name) for name in columns}
+    slots = {key: [_slot(layout, name) for name in _names(key)] for key in columns}
     count = _count({n: c for n, c in columns.items() if not _is_distribution(c)}, count, most)
-    widths = [slots[name].size for name in columns if _is_distribution(columns[name])]
-    shares = iter(np.split(_shares(count, sum(widths), seed), np.cumsum(widths), axis=1))
+    drawn = {
+        key: sum(s.size for s in slots[key]) for key in columns if _is_distribution(columns[key])
+    }
+    seed = whole_number(seed, "seed", least=0)
+    shares = np.split(_shares(count, sum(drawn.values()), seed), np.cumsum([*drawn.values()]), 1)
+    random = np.random.default_rng(seed)
+    for key, own in zip(drawn, shares, strict=False):
+        columns[key] = _draws(key, columns[key], own, random)
     values, entries = np.tile(defaults, (count, 1)), layout.names("parameter")
     uncertain: dict[str, int] = {}
-    for name, column in columns.items():
-        slot = slots[name]
-        if _is_distribution(column):
-            column = _quantiles(name, column, next(shares))
-        values[:, slot.columns] = _rows(name, column, slot)
-        for k in range(slot.first, slot.first + slot.size):
+    for key, column in columns.items():
+        places = [k for slot in slots[key] for k in range(slot.first, slot.first + slot.size)]
+        values[:, places] = _rows(key, column, slots[key])
+        for k in places:
             if entries[k] in uncertain:
                 raise ProblemError(f"The scenarios give '{entries[k]}' twice.")
             uncertain[entries[k]] = k
     return Table(values, uncertain, _weights(weights, count))
+
+
+def is_sampled(given: Any) -> bool:
+    """Whether every uncertain parameter has a distribution."""
+    return hasattr(given, "items") and all(_is_distribution(value) for _, value in given.items())
+
+
+def _names(key: Any) -> tuple[Any, ...]:
+    """A tuple of names shares one distribution, or one table of rows."""
+    return key if isinstance(key, tuple) and key else (key,)
 
 
 def _named(given: Any) -> dict[str, Any]:
@@ -83,7 +100,7 @@ def _slot(layout: Layout, name: str) -> Slot:
 
 
 def _is_distribution(value: Any) -> bool:
-    return hasattr(value, "ppf") or hasattr(value, "icdf")
+    return any(callable(getattr(value, name, None)) for name in ("ppf", "icdf", "rvs"))
 
 
 def _count(lists: Mapping[str, Any], count: int | None, most: int) -> int:
@@ -91,8 +108,8 @@ def _count(lists: Mapping[str, Any], count: int | None, most: int) -> int:
     for name, column in lists.items():
         if isinstance(column, str | Mapping | set) or not hasattr(column, "__len__"):
             raise ProblemError(
-                f"'{name}' needs a list with a value for each scenario, or a SciPy distribution "
-                f"of one variable, not {column!r:.60}."
+                f"'{name}' needs a list with a value for each scenario, or a SciPy distribution, "
+                f"not {column!r:.60}."
             )
         lengths[f"'{name}'"] = len(column) if getattr(column, "ndim", 1) else 0
     if not lengths:
@@ -110,7 +127,6 @@ def _count(lists: Mapping[str, Any], count: int | None, most: int) -> int:
 
 def _shares(count: int, dimensions: int, seed: int) -> Array:
     """Scrambled Sobol points, which fill the unit cube more evenly than random ones do."""
-    seed = whole_number(seed, "seed", least=0)
     if not dimensions:
         return np.zeros((count, 0))
     from scipy.stats import qmc
@@ -120,29 +136,52 @@ def _shares(count: int, dimensions: int, seed: int) -> Array:
     return np.asarray(sampler.random_base2((count - 1).bit_length())[:count] + _SOBOL_STEP / 2)
 
 
-def _quantiles(name: str, distribution: Any, shares: Array) -> Any:
+def _draws(key: Any, distribution: Any, shares: Array, random: np.random.Generator) -> Any:
+    """Quantiles at the `shares`, if the distribution has them or is normal; else random draws."""
     try:
         with np.errstate(all="ignore"):
-            return (getattr(distribution, "ppf", None) or distribution.icdf)(shares)
+            if quantile := getattr(distribution, "ppf", None) or getattr(
+                distribution, "icdf", None
+            ):
+                return quantile(shares)
+            if type(distribution).__name__ == "multivariate_normal_frozen":
+                return _normal_draws(distribution.mean, distribution.cov, shares)
+            draws = np.reshape(
+                distribution.rvs(size=len(shares), random_state=random), (len(shares), -1)
+            )
+            if draws.shape != shares.shape:
+                raise ValueError(f"it has {draws.shape[1]} variables, for {shares.shape[1]} values")
+            return draws
     except (TypeError, ValueError) as error:
         raise ProblemError(
-            f"The distribution of '{name}' cannot be sampled ({error}). Give it its parameters, as "
+            f"The distribution of {key!r} cannot be sampled ({error}). Give it its parameters, as "
             "in scipy.stats.norm(0.3, 0.02)."
         ) from None
 
 
-def _rows(name: str, column: Any, slot: Slot) -> Array:
-    """A number stands for all entries of a vector, as it does in `parameters=`."""
-    values = finite_array(column, f"The values of '{name}'")
-    if values.ndim > 2 and values.shape[1:] != slot.shape:
-        needed = slot.shape or (slot.size,)
+def _normal_draws(mean: Array, covariance: Array, shares: Array) -> Array:
+    """The first of Sobol's coordinates are the most even, so they get the widest directions."""
+    if len(mean) != shares.shape[1]:
+        raise ValueError(f"it has {len(mean)} variables, for {shares.shape[1]} values")
+    sizes = np.sqrt(covariance.diagonal())
+    units = np.where(sizes > 0, sizes, 1)
+    variances, directions = np.linalg.eigh(covariance / np.outer(units, units))
+    factor = (directions * np.sqrt(variances.clip(0)))[:, ::-1]
+    return np.asarray(mean + sizes * (scipy.special.ndtri(shares) @ factor.T))
+
+
+def _rows(key: Any, column: Any, slots: list[Slot]) -> Array:
+    """A number stands for all entries of one vector, as it does in `parameters=`."""
+    values, size = finite_array(column, f"The values of {key!r}"), sum(s.size for s in slots)
+    if values.ndim > 2 and values.shape[1:] != slots[0].shape:
+        needed = slots[0].shape or (size,)
         raise ProblemError(
-            f"Each value of '{name}' needs the shape {needed}, not {values.shape[1:]}."
+            f"Each value of {key!r} needs the shape {needed}, not {values.shape[1:]}."
         )
     values = values.reshape(len(values), -1)
-    if values.shape[1] not in (1, slot.size):
+    if values.shape[1] not in (size, 1 if len(slots) == 1 else size):
         raise ProblemError(
-            f"'{name}' needs {slot.size} value(s) in each scenario, but got {values.shape[1]}."
+            f"{key!r} needs {size} value(s) in each scenario, but got {values.shape[1]}."
         )
     return values
 

@@ -43,7 +43,9 @@ class Marks:
             *(c.times for c in declared.constraints.values() if c.times is not None),
         ])  # fmt: skip
         every = stack([required, *(t for w in declared.windows for t in (w.first, w.last))])
-        measured = _joined(o.data.times for o in declared.observations.values())
+        measured = _joined(
+            np.union1d(o.data.times, o.data.since) for o in declared.observations.values()
+        )
         self._collect_numbers(declared, np.append(numbers_of(every), measured))
         self._collect_symbols(stack([self.final_time, self.settled(every)]))
         self._make_conditions(declared, self.settled(required), measured)

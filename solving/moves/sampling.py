@@ -66,7 +66,7 @@ def other_valleys(lead: Verdict, history: History) -> Iterator[Plan]:
     """
     task, best = history.task, lead.candidate
     model, restated = best.instance.model, best.statement.key != task.statement.key
-    if not lead.verified or restated or model.misfits.numel():
+    if not lead.verified or restated or model.declared.observations:
         return
     if history.hands_off or (task.warm_start is not None and not task.sampling):
         return

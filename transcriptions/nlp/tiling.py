@@ -17,6 +17,7 @@ from ...formulations.model import Model
 from ...formulations.scenarios.names import COMMON, owners
 from ...formulations.scenarios.template import first_scenario
 from ...support.arrays import Array, Index, Mask
+from ...support.symbolic import stack
 from .elements import Element, Pattern, Smooth
 
 #: The owner of an output that is the sum of the scenarios' parts.
@@ -90,7 +91,10 @@ def tiling(model: Model) -> Tiling | None:
     if scenarios is None or len(scenarios) < 2 or not model.declared.alike:
         return None
     template = model.like(first_scenario(model.declared))
-    same = len(template.baselines) == len(model.baselines)
+    # An uncertain time stretches the phases of every scenario, and an uncertain bound joins them.
+    used = ca.symvar(stack([template.ode, template.rates, template.path.body]))
+    alone = (owners(symbol.name() for symbol in used) <= 0).all()
+    same = alone and len(template.baselines) == len(model.baselines)
     return Tiling(model, template, len(scenarios)) if same else None
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ...formulations.analysis.ties import Ties
 from ...formulations.instance import Instance
 from ...formulations.timeline.placement import horizon_steps, plain_guess
 from ...support.arrays import HAIR, Array, Index, nan_to_num
@@ -49,6 +50,8 @@ def resting_point(instance: Instance) -> Array:
     statics = nearest(instance.guessed, (lower, upper), inside)
     if model.length is None and statics[0] <= model.start:
         statics[0] = min(model.start + 1, upper[0])
+    tied = model.derived(Ties).applied(states, statics, instance.parameters)
+    states = nearest(instance.guessed_start, instance.initial, tied)
     controls = np.clip(0.0, *instance.bounds(model.control_limits))
     algebraics = nearest(model.values["implicit"], instance.bounds(model.implicit_limits), 1.0)
     rest = np.concatenate([np.tile(states, copies), controls, np.tile(algebraics, copies), statics])
