@@ -59,8 +59,8 @@ class Instance:
     `lower` and `upper` are the values of `model.limits`, in the same order.
     """
 
-    #: Whether its guesses come from a fit that only one of many starts has reached.
-    fitted_once = False
+    #: Whether its guesses are a finished fit by simulation; and whether its starts disagreed.
+    is_fitted = fit_in_doubt = False
 
     def __init__(self, problem: Problem, parameters: Mapping[str, Any] | None = None) -> None:
         if not isinstance(problem, Problem):

@@ -42,6 +42,10 @@ class Deadline:
             return INTERRUPTED
         return OUT_OF_TIME if self.limit is not None and self.elapsed > self.limit else None
 
+    def gone(self) -> float:
+        """The share of the limit that has passed."""
+        return 0.0 if self.limit is None else self.elapsed / max(self.limit, self.elapsed, 1e-9)
+
     def part(self, share: float = 1.0) -> Deadline:
         """A clock for one part of the solve, which must end within a `share` of the whole limit."""
         part = Deadline(None if self.limit is None else share * self.limit - self.elapsed)

@@ -25,7 +25,7 @@ from ..verification.finding import Verdict
 from .caveats import caveats
 from .chances import chances_of
 from .diagnosis import explain
-from .fits.report import FOUND_ONCE, fit_report
+from .fits.report import IN_DOUBT, fit_report
 from .history import History
 from .prices import with_least_prices
 from .records import Restart
@@ -79,8 +79,8 @@ def conclude(
     result["standard_errors"] = {}
     if written.model.declared.observations:
         of_fit, doubts = fit_report(candidate, written, verified)
-        lone = verified and history is not None and history.task.written.instance.fitted_once
-        result, notes = result | of_fit, notes + doubts + [FOUND_ONCE] * lone
+        unsettled = verified and history is not None and history.task.written.instance.fit_in_doubt
+        result, notes = result | of_fit, notes + doubts + [IN_DOUBT] * unsettled
     clock, gradient = candidate.instance.clock(candidate.path.statics), derivatives(verdict)
     shares = np.interp(candidate.mesh.points, clock.knots, clock.shares)
     times = {

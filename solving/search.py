@@ -15,7 +15,7 @@ from ..solvers.runner import Runner
 from ..solvers.solver import Solver
 from ..support.arrays import Array
 from ..support.blas import one_blas_thread
-from ..support.cancellation import cancellable
+from ..support.cancellation import cancellable, timed_by
 from ..support.errors import OcpkitError
 from ..support.turns import one_at_a_time
 from ..transcriptions.method import Method
@@ -43,7 +43,7 @@ def search(
         strategy = replace(strategy, stops=(alone, *strategy.stops))
     driver = Driver(task, runner, strategy, rivals)
     try:
-        with cancellable(runner.check_cancelled):
+        with cancellable(runner.check_cancelled), timed_by(runner.deadline.gone):
             history = driver.run()
     except Stopped as stop:
         return _stopped(driver, runner, str(stop))

@@ -22,6 +22,7 @@ from .moves import (
 DEFAULT = Strategy(
     starts=(
         starts.warm_start,
+        starts.first_fit,
         starts.simulated_guess,
         smoothing.smoothed_guess,
         starts.from_lead_in,

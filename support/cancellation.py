@@ -11,6 +11,7 @@ T = TypeVar("T")
 #: So many steps of Python take a few milliseconds.
 _STEPS = 500
 _CHECK: ContextVar[Callable[[], None] | None] = ContextVar("deadline", default=None)
+_GONE: ContextVar[Callable[[], float]] = ContextVar("share of the time limit", default=float)
 
 
 def check_cancelled() -> None:
@@ -34,3 +35,17 @@ def cancellable(check: Callable[[], None] | None) -> Iterator[None]:
         yield
     finally:
         _CHECK.reset(token)
+
+
+def time_gone() -> float:
+    """The share of any time limit that has passed, for work that can settle for less."""
+    return _GONE.get()()
+
+
+@contextmanager
+def timed_by(gone: Callable[[], float]) -> Iterator[None]:
+    token = _GONE.set(gone)
+    try:
+        yield
+    finally:
+        _GONE.reset(token)

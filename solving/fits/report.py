@@ -31,8 +31,8 @@ _PATTERN = (
     "The residuals of {} follow a pattern in time, so the model misses something there, or this is "
     "a poor local optimum. The standard errors are then too small."
 )
-FOUND_ONCE = (
-    "The fit's starts ended at many optima, and only one of them reached this. A better one may "
+IN_DOUBT = (
+    "The fit's starts ended at several optima, and few of them reached this one. A better one may "
     "exist: try a guess=, tighter bounds, or fewer unknowns."
 )
 

@@ -11,8 +11,8 @@ from ...reductions.statement import Statement
 from ...reductions.switches import has_switches
 from ...simulation.result import Result
 from ...simulation.trajectory import Trajectory
-from ...solvers.first_mesh import first_mesh
-from ...solvers.plan import Plan
+from ...solvers.first_mesh import first_mesh, resolving
+from ...solvers.plan import BRIEF, Plan
 from ...solvers.run import OUT_OF_ITERATIONS
 from ...support.arrays import merge_points, spread
 from ...support.polynomials import gauss
@@ -36,6 +36,18 @@ _ON_KINKS = 80
 _INCONSISTENT = 3
 #: Those defects are integrated over this many pieces, each with this many Gauss points.
 _PIECES, _POINTS = 40, 6
+#: The first mesh of a fit follows its states to this share, so that it has nearly the same optimum.
+_OF_A_FIT = 1e-4
+#: If the solver needs more iterations than this from a fit, it is lost in a flat, curved valley.
+_NEAR_A_FIT = 60
+#: There it stops at slopes that are still far below what the check allows. The barrier that is left
+#: damps its steps.
+_IN_A_VALLEY = {
+    **dict.fromkeys(("mu_init", "mu_target"), 1e-5),
+    **dict.fromkeys(("tol", "compl_inf_tol"), 1e-3),
+    "mu_strategy": "monotone",
+    "constr_viol_tol": 1e-7,
+}
 #: Slower, but surer. Bounds get a little room, for constraints that leave no interior.
 _CAREFUL = {
     "mu_strategy": "monotone",
@@ -48,6 +60,21 @@ _CAREFUL = {
 def warm_start(history: History) -> Iterator[Plan]:
     if history.task.warm_start is not None:
         yield from both_ways(_warm_plan(history.task, history.task.first_method))
+
+
+def first_fit(history: History) -> Iterator[Plan]:
+    """A fit by simulation is all but optimal, so the solver stays near it, on an accurate mesh."""
+    task = history.task
+    if task.written.instance.is_fitted and not has_jumps(task.statement.instance):
+        plan, method = task.cold_plan, task.cold_plan.method
+        mesh = first_mesh(plan.statement, method, plan.guess)
+        if method.intervals is None:
+            mesh = resolving(plan.statement, method, plan.guess, mesh, _OF_A_FIT)
+        guess = plan.statement.guesses.resimulated(plan.guess, mesh.points)
+        plan = replace(plan, guess=guess, mesh=mesh, trusted=True, most_iterations=BRIEF)
+        yield replace(plan, reason="first fit", most_iterations=_NEAR_A_FIT)
+        if not history.hands_off:
+            yield replace(plan, reason="first fit, in a flat valley", options=_IN_A_VALLEY)
 
 
 def simulated_guess(history: History) -> Iterator[Plan]:

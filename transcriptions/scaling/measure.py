@@ -67,6 +67,8 @@ _MOST_BUDGET_FACTOR = 10
 #: To measure how an output responds, each variable moves by a share of its scale in this range:
 #: large enough for a square to show, and small enough to stay near the path.
 _LEAST_NUDGE, _MOST_NUDGE = 0.03, 0.1
+#: Tiny states that are still being reached after this many links of a chain are all real.
+_MOST_CLEARINGS = 4
 #: Each interval is sampled at this many Gauss points, which is enough for an order of magnitude,
 #: and then at its two ends. The count is odd, so that one point is the interval's middle.
 _GAUSS_POINTS = 3
@@ -116,24 +118,37 @@ class _Samples:
         unit, weights = gauss(_GAUSS_POINTS)
         self.widths = np.diff(breaks)[:, None]
         self.tau = spread(breaks, np.concatenate([unit, [0.0, 1.0]]))
-        self.nodes = dynamics.sample(path, self.tau)
+        self.nodes = _without_rounding(instance, dynamics.sample(path, self.tau), self.tau)
         self.values = _finite(dynamics.reduced.at(self.nodes, self.tau[..., None], parameters))
         self.sensitivity = _Sensitivity(
             dynamics.direct, self.nodes[:, _MIDDLE], midpoints(breaks)[:, None], parameters
         )
         self.seen = _finite(self.nodes).max(axis=1)
-        # A state that starts at zero and never moves has no magnitude but the solver's rounding.
-        still = np.tile(instance.empty, dynamics.copies) & ~self.values[..., dynamics.ode].any(
-            axis=(0, 1)
-        )
-        jumping = [name for jump in instance.model.declared.jumps for name in jump.names]
-        still &= np.tile(~np.isin(instance.model.names["state"], jumping), dynamics.copies)
-        self.seen[
-            :, np.flatnonzero(still & (self.seen[:, dynamics.states].max(axis=0) < DEPTH))
-        ] = 0
         self.seen[:, underflowed(instance, self.seen, self.sensitivity.entries)] = UNDERFLOW
         rates = self.values[:, :_GAUSS_POINTS, dynamics.rates]
         self.spent = self.widths * np.einsum("j,kjr->kr", weights, rates)
+
+
+def _without_rounding(instance: Instance, nodes: Array, tau: Array) -> Array:
+    """`nodes`, with exact zeros for the states that start at zero and that nothing else moves.
+
+    They have no magnitude but the solver's rounding, which they may pass on to each other.
+    """
+    model, dynamics = instance.model, instance.model.derived(Dynamics)
+    peaks = np.abs(nodes[..., dynamics.states]).max(axis=(0, 1))
+    still = np.tile(instance.empty, dynamics.copies) & (peaks < DEPTH)
+    if not peaks[still].any():
+        return nodes
+    jumping = [name for jump in model.declared.jumps for name in jump.names]
+    still &= np.tile(~np.isin(model.names["state"], jumping), dynamics.copies)
+    for _ in range(_MOST_CLEARINGS):
+        cleared = nodes.copy()
+        cleared[..., np.flatnonzero(still)] = 0
+        rates = dynamics.reduced.at(cleared, tau[..., None], instance.parameters)[..., dynamics.ode]
+        if not (moved := still & rates.any(axis=(0, 1))).any():
+            return cleared
+        still &= ~moved
+    return nodes
 
 
 @np.errstate(all="ignore")

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...support.arrays import Array, Mask, nan_to_num
+from ...support.cancellation import time_gone
 from .misfit import Misfit, Point
 
 #: The first radius of the trust region, and its largest. A step of 1 is a factor of e.
@@ -18,6 +19,12 @@ _SHORTEST = 1e-6
 _DAMPINGS = 2.0 ** -np.arange(0, 70, 0.5)
 #: Data are not fitted more closely than to this share of their size, as the simulation is rough.
 _RESOLVED = 1e-5
+#: The search ends once this share of a time limit is gone, which leaves time for the NLP.
+_IN_TIME = 0.6
+
+
+def is_late() -> bool:
+    return time_gone() > _IN_TIME
 
 
 def variance(misfit: Misfit, point: Point) -> float:
@@ -64,7 +71,7 @@ def descended(
             radius = min(max(radius, 2 * length), _WIDEST) if share > 0.6 else radius
             radius = radius if share > 0.2 else min(length, radius) / 3
             point = trial if gained > 0 else point
-        if point is before:
+        if point is before or (simulating and is_late()):
             break
     return point
 

@@ -7,13 +7,13 @@ several agree on the best. Dates are held meanwhile, and then tried between all 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import count, islice
+from itertools import count, islice, pairwise
 
 import numpy as np
 
 from ...formulations.instance import Instance
 from ...support.arrays import Array, Mask, midpoints
-from .descent import descended, variance
+from .descent import descended, is_late, variance
 from .misfit import Misfit, Point
 from .unknowns import Unknowns
 
@@ -23,10 +23,14 @@ _SAMPLES, _FROM_EACH = 48, 6
 _MOST_STARTS, _FOR_EACH_UNKNOWN = 12, 3
 #: The best is believed once so many starts have reached it; or the second number, if it is suspect.
 _AGREEING, _IF_SUSPECT = 3, 5
+#: If it is as good as a known noise allows, so many starts that do no better count as one more.
+_ENOUGH_WITHIN_NOISE = 4
 #: A descent ends when a step promises less than so many variances, or after so many simulations.
 _FULLY, _ROUGHLY = (1e-3, 80), (0.1, 12)
 #: Two results are the same optimum if they differ by less than this many variances.
 _SAME = 0.5
+#: Another fits nearly as well if it is within this many variances for each measurement.
+_NEARLY = 0.3
 #: In stages, the earliest of the data are fitted first, up to these shares of them.
 _STAGES = (0.2, 0.5)
 #: A date is tried at least and at most at so many times, and set free from the best few.
@@ -38,16 +42,17 @@ FINEST = 1e-4
 def roughly_fitted(instance: Instance) -> Instance:
     """`instance`, with guesses of its static variables and free initial values from a fit."""
     unknowns, model = Unknowns(instance), instance.model
-    whole = not (model.u.numel() or model.path.names) and model.declared.objective is not None
+    whole = not (model.u.numel() or model.path.names)  # a simulation then says nearly all
     if unknowns.guessed.all() and not (whole and unknowns.guessed.size):
         return instance
     search = _Search(Misfit(unknowns))
-    best, is_lone = search.run()
+    best, doubtful = search.run()
     if best.terms is None:
         return instance
     found, policy = search.misfit.policy(unknowns.off_zero(best.y), anew=True)
     found = found.at(found.parameters)
-    found.guessed, found.guessed_start, found.fitted_once = policy.statics, policy.start, is_lone
+    found.guessed, found.guessed_start = policy.statics, policy.start
+    found.is_fitted, found.fit_in_doubt = whole, doubtful
     return found
 
 
@@ -60,35 +65,54 @@ class _Search:
         )
 
     def run(self) -> tuple[Point, bool]:
-        """The best fit, and whether only one start has reached it. Guesses hold unless suspect."""
+        """The best fit, and whether it is in doubt. Guesses hold, unless their fit is suspect."""
         unknowns = self._unknowns
         best = (
             self._polished(self._at(unknowns.first), self._all) if unknowns.guessed.all() else None
         )
-        is_lone = False
+        doubtful = False
         if best is None:
-            best, is_lone = self._searched(unknowns.first, unknowns.guessed, [])
-        if (unknowns.guessed.any() or unknowns.timing.any()) and self._is_suspect(best):
-            other, lone = self._searched(best.y, ~self._all, [best])
+            best, doubtful = self._searched(unknowns.first, unknowns.guessed, [])
+        if (
+            (unknowns.guessed.any() or unknowns.timing.any())
+            and self._is_suspect(best)
+            and not is_late()
+        ):
+            other, unsettled = self._searched(best.y, ~self._all, [best])
             # Where several optima are equally good, as with a symmetry, a guess picks among them.
-            best, is_lone = (best, False) if self._same(best, other) else (other, lone)
-        return best, is_lone
+            best, doubtful = (best, False) if self._same(best, other) else (other, unsettled)
+        return best, doubtful
 
     def _searched(self, first: Array, held: Mask, ends: list[Point]) -> tuple[Point, bool]:
         """Many starts that have the `held` unknowns and the dates of `first`; then other dates."""
         timing, most = self._unknowns.timing, _MOST_STARTS + _FOR_EACH_UNKNOWN * len(first)
-        dates, agreeing = np.flatnonzero(timing & ~held), 0
+        dates, settled = np.flatnonzero(timing & ~held), False
         for end in islice(self._ends(first, held | timing, ends), most):
             ends.append(end)
             ends.sort(key=Point.cost)
-            agreeing = sum(self._same(one, ends[0]) for one in ends)
-            wanted = _IF_SUSPECT if self._is_suspect(ends[0]) else _AGREEING
-            if agreeing >= (2 if dates.size else wanted):
+            if (settled := self._is_settled(ends, for_now=dates.size > 0)) or is_late():
                 break
         best = ends[0]
         for k in np.tile(dates, min(len(dates), 2)) if best.terms else ():
             best = min(best, *self._at_other_dates(best, k), key=Point.cost)
-        return self._polished(best, self._all) if timing.any() else best, agreeing < 2
+        return self._polished(best, self._all) if timing.any() else best, not settled
+
+    def _is_settled(self, ends: list[Point], for_now: bool) -> bool:
+        """Whether enough of the `ends` agree on the best, which is the first of them.
+
+        Each other optimum that fits nearly as well is a sign of more, and so calls for more starts.
+        """
+        best = ends[0]
+        agreeing = sum(self._same(one, best) for one in ends)
+        if self._is_within_noise(best):  # then no other can be much better
+            return agreeing + len(ends) // _ENOUGH_WITHIN_NOISE >= _AGREEING
+        if for_now or best.terms is None:
+            return agreeing > 1
+        near = best.cost() + _NEARLY * variance(self.misfit, best) * len(self._times)
+        rivals = [one for one in ends if one.cost() < near]
+        others = sum(not self._same(one, last) for last, one in pairwise(rivals))
+        wanted = (_IF_SUSPECT if self._is_suspect(best) else _AGREEING) + others
+        return agreeing >= wanted and len(ends) >= len(best.y) * (others > 0)
 
     def _ends(self, first: Array, held: Mask, so_far: list[Point]) -> Iterator[Point]:
         """The result of each start. They take turns among the ways to avoid a poor optimum."""
@@ -107,7 +131,7 @@ class _Search:
                 staged = turn % 2 == 1
                 point = min(points, key=lambda one: one.cost(early) if staged else one.cost())
                 points.remove(point)
-                if turn % 4 == 3 and len(unknowns.seen):
+                if turn % 3 == 2 and len(unknowns.seen):
                     yield self._anchored(point.y, moving)
                 else:
                     yield self._polished(self._staged(point, moving) if staged else point, moving)
@@ -154,9 +178,18 @@ class _Search:
         places = np.floor(places) + 0.5 if number < len(marks) else places
         for date in unknowns.inward(np.interp(places, range(len(marks)), marks)[:, None])[:, k]:
             own = np.arange(len(best.y)) == k
-            starts = (self.misfit.at(np.where(own, date, one.y)) for one in {best: 0, last: 0})
-            last = descended(self.misfit, min(starts, key=Point.cost), ~own, *_ROUGHLY)
+            y, time = np.where(own, date, best.y), unknowns.outward(np.where(own, date, 0))[k]
+            # What happens at the date may have been fitted away, which the data before it undo.
+            fresh = self.misfit.at(np.where(unknowns.on_bounds(y) & ~own, unknowns.first, y))
+            inner = ~unknowns.timing & ~unknowns.outer
+            fresh = descended(self.misfit, fresh, inner, *_ROUGHLY, self._times <= time)
+            starts = fresh, self.misfit.at(np.where(own, date, last.y))
+            last = min(
+                (descended(self.misfit, one, ~own, *_ROUGHLY) for one in starts), key=Point.cost
+            )
             found.append(last)
+            if is_late():
+                break
         found.sort(key=Point.cost)
         return [self._polished(one, self._all) for one in found[:_BEST_DATES]]
 
@@ -168,6 +201,13 @@ class _Search:
         """Whether `one` is as good as `best`, to within a small part of the noise."""
         return best.terms is not None and one.cost() < best.cost() + _SAME * variance(
             self.misfit, best
+        )
+
+    def _is_within_noise(self, point: Point) -> bool:
+        """A sum of n squares has the mean n, and the standard deviation √(2 n)."""
+        likelihood = self.misfit.likelihood
+        return (
+            likelihood.is_known and point.cost() < likelihood.count + (8 * likelihood.count) ** 0.5
         )
 
     def _is_suspect(self, point: Point) -> bool:
