@@ -319,8 +319,6 @@ class Declaration:
     observations: dict[str, Observation]
     #: For the name of each static variable that stands for a peak: the expression that it bounds.
     peaks: dict[str, ca.SX]
-    #: The peaks that count for nothing, and so are not bounded, where their condition holds.
-    idle_peaks: dict[str, ca.SX]
     #: Pairs of times that keep their order. Only a restatement or a remainder has any.
     ordered: list[tuple[ca.SX, ca.SX]]
     #: The states whose initial values were given as expressions of static variables.

@@ -322,8 +322,7 @@ class Model:
     def _make_path_constraints(self) -> None:
         problem, more = self.declared, []
         for name, body in problem.peaks.items():
-            most = ca.if_else(problem.idle_peaks.get(name, ca.SX(0)), np.inf, 0)
-            below = self.limits.add(Range(ca.SX(-np.inf), ca.densify(most)), [name])
+            below = self.limits.add(Range(ca.SX(-np.inf), ca.SX(0)), [name])
             more.append(Rows([name], body - problem.quantities[name].symbol, below))
         free = [q.bounds.is_free(k) for q in self.of_kind("algebraic") for k in range(q.size)]
         for k, name in enumerate(self.names["algebraic"]):

@@ -93,7 +93,7 @@ class Problem(Observations):
         self.budgets: dict[str, Budget] = {}
         self.constraints: dict[str, Constraint] = {}
         self.objective: Objective | None = None
-        self.running_totals, self.given_starts, self.idle_peaks = set(), set(), {}
+        self.running_totals, self.given_starts = set(), set()
         self._known: Known = {self.time.element_hash(): "time"}
         self._owner: dict[int, str] = {}
         self._entries: set[str] = set()

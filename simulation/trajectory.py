@@ -132,8 +132,7 @@ def with_peaks(instance: Instance, path: Trajectory) -> Trajectory:
     highest = np.unique(np.argsort(-coarse.max(axis=1), axis=0)[:_PEAK_PIECES])
     dense = observe(instance, path, spread(breaks, _PEAK_SAMPLES)[highest])[2][..., model.peak_rows]
     # What remains of a problem has the peak so far as a lower bound.
-    lower, upper = model.timeline.marks.bounds(instance.parameters)
-    floor = np.where(lower < upper, lower, -np.inf)[model.peaks]
+    floor = model.timeline.marks.bounds(instance.parameters)[0][model.peaks]
     statics[model.peaks] = np.max([coarse.max(axis=(0, 1)), dense.max(axis=(0, 1)), floor], axis=0)
     return path
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..formulations.scenarios.chance import Chances
 from ..support.arrays import Mask
 from ..support.cancellation import cancellable, check_cancelled
 from ..transcriptions.mesh import Mesh
@@ -48,6 +49,10 @@ _AT_JUNCTIONS = 1e-2
 #: The objective is scaled as if each interval had this many nodes. One node's share of it is then
 #: of order one, like the barrier of that node's bounds.
 _NODES = 4
+#: What a scenario of so little weight has of its own, such as a peak, costs next to nothing. The
+#: barrier would push it ever further from its limit. IPOPT's damping, which vanishes with the
+#: barrier, then holds it at about its own size.
+_WEIGHTLESS, _DAMPED = 1e-4, {"kappa_d": 1.0}
 #: A first NLP that is not built within this share of the time limit is given up. There would be no
 #: time to solve it, and the steps of building a model that large are long and cannot be cut short.
 _BUILT_BY = 0.8
@@ -64,7 +69,9 @@ def precision(method: Method) -> float:
 
 def usual_options(method: Method, nlp: ScaledNLP) -> dict[str, Any]:
     """IPOPT's options that depend on the method and the NLP, but not on the start."""
-    return {"tol": precision(method), **ordering(nlp)}
+    weights = nlp.instance.parameters[nlp.instance.model.derived(Chances).weights]
+    damped = _DAMPED if (weights * len(weights) < _WEIGHTLESS).any() else {}
+    return {"tol": precision(method), **ordering(nlp), **damped}
 
 
 def build(plan: Plan, transcript: Transcript | None = None) -> ScaledNLP:

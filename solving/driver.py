@@ -146,6 +146,8 @@ class Driver:
 
     def _finished(self, lead: Verdict) -> Verdict:
         """`lead`, refined to its tolerance and put through the tests."""
+        if (first := lead.candidate).solved:  # it still counts if its refinement fails
+            self._note(Rival("a first mesh's result", first.statement, first.path, first.objective))
         with self._runner.stage(REFINEMENT, within=FIRST):
             for verdict in refinement(self._runner, lead.candidate, self._strategy.interrupt):
                 self._held(verdict)

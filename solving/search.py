@@ -23,7 +23,8 @@ from ..verification.finding import Verdict
 from ..verification.rivals import Rival
 from .conclusion import conclude
 from .driver import Driver, Strategy
-from .lone_scenarios import infeasible_alone
+from .few_scenarios import from_a_few, infeasible_alone
+from .moves.starts import warm_start
 from .resolving import completed
 from .solution import Solution
 from .strategy import DEFAULT, FEASIBILITY
@@ -38,9 +39,13 @@ def search(
     task: Task, runner: Runner, strategy: Strategy = DEFAULT, rivals: Sequence[Rival] = ()
 ) -> Solution:
     """The best result of `strategy`, which must also beat the `rivals`."""
-    alone = partial(infeasible_alone, partial(_solved_alone, task, runner))
-    if strategy.tests:
-        strategy = replace(strategy, stops=(alone, *strategy.stops))
+    if strategy.tests:  # these two need searches of their own
+        solve = partial(_solved_alone, task, runner)
+        starts = [*strategy.starts]
+        starts.insert(starts.index(warm_start) + 1, partial(from_a_few, solve))
+        strategy = replace(
+            strategy, starts=starts, stops=(partial(infeasible_alone, solve), *strategy.stops)
+        )
     driver = Driver(task, runner, strategy, rivals)
     try:
         with cancellable(runner.check_cancelled), timed_by(runner.deadline.gone):
@@ -72,7 +77,7 @@ def _stopped(driver: Driver, runner: Runner, reason: str) -> Solution:
 def _solved_alone(
     whole: Task, runner: Runner, problem: Problem, parameters: Mapping[str, Any]
 ) -> Solution:
-    """Whether some of the scenarios of `whole` are feasible, as a problem of their own."""
+    """A rough result for some of the scenarios of `whole`, as a problem of their own."""
     method = replace(whole.method, tolerance=max(whole.method.tolerance, _ROUGHLY))
     own = Runner(runner.solver, runner.deadline.part(), line=runner.line)
     with cancellable(None):

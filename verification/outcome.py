@@ -70,7 +70,6 @@ def outcome(instance: Instance, rollout: Rollout, nominal: Array) -> Outcome:
         dict[str, float](),
     )
     limited[model.initial_limits[np.array(model.limits.fixed)[model.initial_limits]]] = False
-    limited[model.static_limits[model.implied]] = False  # the path sets these
     for b in (b for b in found if len(b.limits)):
         largest = b.by_terms.reshape(-1, len(b.limits)).max(axis=0)
         for k, breach in zip(b.limits[limited[b.limits]], largest[limited[b.limits]], strict=True):

@@ -18,7 +18,7 @@ from ..likelihood import costs, modelled
 from ..problem import Problem
 from .chance import giving_up, lifted
 from .copying import Parts, copies_of, put_in, taken_out, tighten
-from .dependence import Dependence, symbols_in
+from .dependence import Dependence
 from .learning import rest_early_parts, split_controls
 from .names import added, later, own
 from .risk import MEAN, WORST
@@ -61,8 +61,6 @@ def expanded(original: Problem, table: Table, level: float, learn_at: Any) -> Pr
     rest_early_parts(problem, learning)
     _share_starts(problem, starts, len(table))
     chances = _allow_giving_up(problem, parts, len(table))
-    if level < WORST:
-        _rest_idle_peaks(problem, parts, len(table))
     _extend_baselines(problem, parts, copies, list(learning))
     running = stack(copy.objective.running for copy in copies)
     terminal = stack(copy.objective.terminal for copy in copies)
@@ -145,22 +143,6 @@ def _allow_giving_up(problem: Problem, parts: Parts, count: int) -> dict[str, fl
     return chances
 
 
-def _rest_idle_peaks(problem: Problem, parts: Parts, count: int) -> None:
-    """A peak that only a scenario of weight zero pays for could rise without end. Fix it."""
-    limited = symbols_in([c.body for c in parts.constraints])
-    for q in (q for q in parts.quantities if q.name in parts.peaks):
-        for k, weight in enumerate(ca.vertsplit(_weights(problem, count))):
-            if not limited & symbols_in(q.symbol):
-                peak = problem.quantities[own(k, q.name)]
-                problem.quantities[peak.name] = _fixed_if(peak, weight == 0)
-                problem.idle_peaks[peak.name] = weight == 0
-
-
-def _fixed_if(q: Quantity, condition: ca.SX) -> Quantity:
-    sides = (ca.if_else(condition, 0, side) for side in (q.bounds.lower, q.bounds.upper))
-    return replace(q, bounds=Range(*map(ca.densify, sides)))
-
-
 def _extend_baselines(
     problem: Problem, parts: Parts, copies: list[Parts], split: list[str]
 ) -> None:
@@ -217,9 +199,7 @@ def _take_risk(problem: Problem, objectives: ca.SX, level: float, of_mean: Any) 
     sign, count = -1 if problem.objective.maximize else 1, objectives.numel()
     name = problem.unused_name("worst case" if level == WORST else "value at risk")
     new, weights = [_scalar(name, "variable")], _weights(problem, count)
-    # The excess of a scenario of weight zero costs nothing, and could rise without end.
-    idle = ca.vertsplit(weights == 0) if level < WORST else []
-    new += [_fixed_if(_scalar(added(k, "excess"), "variable", 0), c) for k, c in enumerate(idle)]
+    new += [_scalar(added(k, "excess"), "variable", 0) for k in range(count * (level < WORST))]
     for q in new:
         problem.adopt(q)
     risk, above = new[0].symbol, sign * (objectives - new[0].symbol)
@@ -228,7 +208,7 @@ def _take_risk(problem: Problem, objectives: ca.SX, level: float, of_mean: Any) 
         risk, above = risk + sign * ca.dot(weights, excess) / (1 - level), above - excess
     for k, body in enumerate(ca.vertsplit(above)):
         row = Constraint(added(k, "objective"), body, Range(ca.SX(-np.inf), ca.SX(0)), "end")
-        problem.constraints[row.name] = lifted(row, idle[k]) if idle else row
+        problem.constraints[row.name] = row
     risk = (1 - of_mean) * risk + of_mean * ca.dot(weights, objectives)
     problem.objective = Objective(ca.SX(0), risk, problem.objective.maximize)
     return [q.name for q in new]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice, product
 
@@ -25,6 +26,8 @@ _BINDS = 1e-3
 _FEW_CHOICES = 64
 #: Otherwise so many of the scenarios that bind are each exchanged with so many that are given up.
 _EXCHANGED = 2
+#: An exchange changes little. One that takes more iterations than this is given up.
+_QUICKLY = 30
 #: A gain below this share of the objective is rounding.
 _NO_GAIN = 1e-7
 
@@ -68,12 +71,10 @@ def others_given_up(lead: Verdict, history: History) -> Iterator[Plan]:
     chances, weights, beyond = _state(last, last.rollout)
     now = last.instance.parameters[chances.flags] != 0
     binding = ~now & ((beyond > -_BINDS) | (not last.solved))
-    choices = all_choices(weights, chances.spare) or _exchanges(
-        now, binding, beyond, weights, chances.spare
-    )
-    for choice in choices:
-        if (choice & binding).any():
-            yield from _plan(last, choice)
+    every = all_choices(weights, chances.spare)
+    for choice in every or _exchanges(now, binding, beyond, weights, chances.spare):
+        for plan in _plan(last, choice) if (choice & binding).any() else ():
+            yield plan if every or not last.solved else replace(plan, most_iterations=_QUICKLY)
 
 
 def all_choices(weights: Array, spares: Array) -> list[Mask]:

@@ -1,16 +1,17 @@
-"""When a problem of many scenarios fails, ask whether a few of them are infeasible on their own.
+"""Solve a few of many scenarios: for a start, and to tell whether they are infeasible on their own.
 
-That takes a few small solves, where showing the whole to be infeasible takes many large ones.
+That takes a few small solves, where the whole would take many iterations, or many large solves.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import numpy as np
 
+from ..formulations.instance import Instance
 from ..formulations.problem import Problem
 from ..formulations.scenarios.expansion import expanded
 from ..formulations.scenarios.names import COMMON, description, mentioned, own
@@ -19,7 +20,8 @@ from ..formulations.scenarios.table import Table
 from ..reductions.switches import has_switches
 from ..solvers.candidate import Candidate
 from ..solvers.patience import stays_infeasible
-from ..support.arrays import Array, nan_to_num, sum_by
+from ..solvers.plan import BRIEF, Plan
+from ..support.arrays import TINY, Array, nan_to_num, sum_by
 from ..verification.rivals import feasible_outcome
 from .history import Halt, History
 from .solution import Solution
@@ -27,7 +29,46 @@ from .solution import Solution
 #: At most this many scenarios are solved alone, of which this many are chosen by their multipliers.
 _MOST_TRIED, _MOST_PRESSED = 8, 2
 
+#: From this many scenarios on, a start from a few of them saves more than it costs.
+_MANY = 32
+
 Solve = Callable[[Problem, dict[str, Any]], Solution]
+
+
+def from_a_few(solve: Solve, history: History) -> Iterator[Plan]:
+    """The plan for the middle scenario and the extreme ones; or else for the middle one alone.
+
+    From far away, the solver meets the limits of one scenario after another.
+    """
+    task, scenarios = history.task, history.task.given.model.declared.scenarios
+    if scenarios is None or len(scenarios) < _MANY or scenarios.learning:
+        return
+    if history.hands_off or history.endings or has_switches(task.statement.instance):
+        return
+    whole, original = _table(task.given), cast(Problem, scenarios.original)
+    values = whole.values[:, list(whole.uncertain.values())]
+    apart = np.square((values - values.mean(axis=0)) / (np.ptp(values, axis=0) + TINY)).sum(axis=1)
+    few = list(dict.fromkeys([int(apart.argmin()), *_extremes(values)]))[:_MOST_TRIED]
+    for chosen in (few, few[:1]):
+        weights = np.where(np.arange(len(chosen)) == 0, _MANY, 1.0)
+        table = Table(whole.values[chosen], whole.uncertain, weights / weights.sum())
+        if (part := solve(expanded(original, table, scenarios.level, None), {})).origin is not None:
+            guess = task.statement.forward(task.written.guesses.adopted(part.common_plan()))[1]
+            yield task.from_guess("the plan for a few scenarios", guess, most_iterations=BRIEF)
+            return
+
+
+def _table(instance: Instance) -> Table:
+    scenarios = instance.model.declared.scenarios
+    assert scenarios is not None
+    given = dict(zip(instance.model.names["parameter"], instance.parameters, strict=True))
+    entries, count = cast(Problem, scenarios.original).model().names["parameter"], len(scenarios)
+    values = np.array([[given.get(own(k, n), given.get(n)) for n in entries] for k in range(count)])
+    return Table(values, {n: entries.index(n) for n in scenarios.uncertain}, np.ones(count))
+
+
+def _extremes(values: Array) -> list[int]:
+    return list(np.column_stack([values.argmax(axis=0), values.argmin(axis=0)]).ravel().tolist())
 
 
 def infeasible_alone(solve: Solve, history: History) -> Halt | None:
@@ -50,14 +91,9 @@ def infeasible_alone(solve: Solve, history: History) -> Halt | None:
     if any(map(feasible_outcome, history.rivals)):
         return None
     original, count = cast(Problem, scenarios.original), len(scenarios)
-    given = dict(zip(instance.model.names["parameter"], instance.parameters, strict=True))
-    entries = original.model().names["parameter"]
-    values = np.array([[given.get(own(k, n), given.get(n)) for n in entries] for k in range(count)])
-    uncertain = {name: entries.index(name) for name in scenarios.uncertain}
-    whole, suspects = (
-        Table(values, uncertain, np.ones(count)),
-        _suspects(failed, values[:, list(uncertain.values())]),
-    )
+    whole, entries = _table(instance), original.model().names["parameter"]
+    values, uncertain = whole.values, whole.uncertain
+    suspects = _suspects(failed, values[:, list(uncertain.values())])
     for k in suspects:
         if (
             alone := solve(original, dict(zip(entries, values[k], strict=True)))
@@ -92,6 +128,5 @@ def _suspects(failed: Candidate, table: Array) -> list[int]:
     limited = np.append(owner[program.rows.limits[0, 1:]], owner[program.variables.limits[0]])
     sizes = np.abs(nan_to_num(np.append(iterate.rows, iterate.bounds)))
     pressure = sum_by(limited[limited != COMMON], sizes[limited != COMMON], len(table))
-    extremes = np.column_stack([table.argmax(axis=0), table.argmin(axis=0)]).ravel()
-    chosen = [*np.argsort(-pressure, kind="stable")[:_MOST_PRESSED].tolist(), *extremes.tolist()]
+    chosen = [*np.argsort(-pressure, kind="stable")[:_MOST_PRESSED].tolist(), *_extremes(table)]
     return list(dict.fromkeys(chosen))[:_MOST_TRIED]
