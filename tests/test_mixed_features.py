@@ -5,7 +5,7 @@ from mixed.features import DECLARED, FEATURES, features_of
 from mixed.operations import trial
 
 #: Together these have every feature, and each is quick.
-SEEDS = [0, 2, 3, 18, 20, 22, 29, 50, 53, 67, 197]
+SEEDS = [0, 2, 3, 33, 53, 85, 118, 124, 179, 347, 1458]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

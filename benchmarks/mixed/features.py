@@ -195,9 +195,41 @@ def observations(d: Draft) -> None:
 
 
 @feature
+def counts(d: Draft) -> None:
+    """What is counted is a stock of its own, whose unknown start the decay acts on."""
+    stock = d.p.state("stock", 20 * d.p.variable("share", lower=0.1, upper=3))
+    d.p.ode(stock, -d.p.quantities["decay"].symbol * stock)
+    times, values = d.p.start + np.array([1, 2, 3.0]), d.random.poisson([15, 9, 5]) + 1
+    kinds = ok.Poisson(), ok.NegativeBinomial(5), ok.Binomial(100), ok.LogNormal(0.5)
+    noise, over = kinds[d.random.integers(4)], [None, 1][d.random.integers(2)]
+    seen = stock / (100 if isinstance(noise, ok.Binomial) else 1)
+    d.p.observe("counted", seen, times, values, noise=noise, over=over)
+
+
+@feature
 def scenarios(d: Draft) -> None:
     risk = ["mean", "worst", ok.CVaR(0.5)][d.random.integers(3)]
     d.scenarios = {"risk": risk, "learn_at": d.time() if d.random.random() < 0.3 else None}
+
+
+@feature
+def chance(d: Draft) -> None:
+    if d.random.random() < 0.5:
+        d.p.constraint("likely", d.y, upper=d.between(1.0, 1.3), probability=0.6)
+    else:
+        d.p.budget("likely", d.x, at_most=d.between(4, 5), probability=0.6)
+    d.scenarios = d.scenarios or {}
+
+
+@feature
+def uncertain_time(d: Draft) -> None:
+    d.p.jump(d.y, 0.9 * d.y, at=d.p.start + 0.07 + 4 * d.p.quantities["decay"].symbol)
+    d.scenarios = d.scenarios or {}
+
+
+@feature
+def zero_weight(d: Draft) -> None:
+    d.scenarios = {**(d.scenarios or {}), "weights": d.random.permutation([0, 1, 2])}
 
 
 @dataclass

@@ -221,7 +221,25 @@ class Trial:
         found = ok.evaluate(self.p, s, {"decay": [one.parameters["decay"] for one in plans]})
         for value, one in zip(found.objectives, plans, strict=True):
             self.same("evaluate", value, one.objective)
-        self.report.faults += [f"evaluate: breaks {name}" for name, n in found.broken.items() if n]
+        for name, row in found.breaches.items():
+            allowed = s.chances[name].given_up if name in s.chances else []
+            if np.delete(row, allowed).max(initial=0) > AGREEMENT / 2:
+                self.report.faults.append(f"evaluate: breaks {name}")
+
+    def drawn_and_profiled(self) -> None:
+        """No value of an unknown fits better than the fit, and a draw is a simulation."""
+        s = self.first
+        if not (s.verified and s.observations):
+            return
+        name = "share" if "share" in s.variables else "inflow"
+        profile = s.profile(name, [0.15]) if self.case.convex else None
+        if profile is not None:
+            self.same("profile", np.nanmin(profile.objectives), s.objective)
+        draws = s.sample(3)
+        if "share" in draws:
+            span = draws.get("final_time", [s.final_time])[0] - s.start_time
+            left = 20 * draws["share"][0] * np.exp(-s.parameters["decay"] * span)
+            self.same("sample", draws["final(stock)"][0], left)
 
 
 OPERATIONS: tuple[Callable[[Trial], None], ...] = (
@@ -229,6 +247,7 @@ OPERATIONS: tuple[Callable[[Trial], None], ...] = (
     *(Trial.from_a_random_start, Trial.from_cross_entropy, Trial.from_the_sweep, Trial.from_a_file),
     *(Trial.from_many_starts, Trial.stopped_early, Trial.saved, Trial.copied, Trial.exported),
     *(Trial.one_run, Trial.again, Trial.replanned, Trial.from_arrays, Trial.evaluated),
+    Trial.drawn_and_profiled,
 )
 
 

@@ -123,6 +123,16 @@ def test_the_sample_of_version_2_opens(tmp_path):
     s.plot(tmp_path / "s.png")
 
 
+def test_the_samples_of_version_4_open():
+    s = ok.load(SAMPLE.with_name("solution-v4.json"))
+    assert s.variables["rate"] == pytest.approx(9) and s.covariance[
+        "rate", "rate"
+    ] == pytest.approx(9)
+    data = s.observations["events"]
+    assert (data.noise, data.over.tolist(), data.size.max()) == ("negative binomial", [1, 1], 9)
+    assert ok.load(SAMPLE.with_name("solution-4-chances.json")).chances["met"].given_up == [1]
+
+
 def test_the_sample_of_version_3_opens():
     s = ok.load(SAMPLE.with_name("solution-v3.json"))
     assert s.objective == pytest.approx(np.tanh(2) / 2, rel=1e-4) and s.kkt_error < 1e-6
