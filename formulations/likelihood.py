@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..support.arrays import Array, Index, Mask, nan_to_num
+from ..support.arrays import Array, Index, Mask, nan_to_num, sum_by
 from ..support.symbolic import evaluate, make_function, stack
 from .declarations import Observation
 from .noise import KINDS, Binomial, LogNormal
@@ -118,14 +118,21 @@ class Likelihood:
         return self.is_known and bool(residuals @ residuals > _POOR * (max(freedom, 0) + _POOR))
 
     def patterned(self, residuals: Array, floor: Array) -> Mask:
-        """The series whose residuals are no noise, nor all below their `floor`.
+        """The series whose residuals are no noise, nor all below their `floor`."""
+        squares, least = (
+            sum_by(self.series, v**2, self.series.max() + 1) for v in (residuals, floor)
+        )
+        return np.asarray((squares > least) & (self.beyond_scatter(residuals) > _PATTERN))
+
+    @np.errstate(all="ignore")
+    def beyond_scatter(self, residuals: Array) -> Array:
+        """Each series' mean square, over what its scatter explains; or NaN if it is too short.
 
         Second differences of independent errors have 6 times their variance.
         """
-        found = np.zeros(self.series.max() + 1, dtype=bool)
+        found = np.full(self.series.max() + 1, np.nan)
         for k in range(len(found)):
             own = np.flatnonzero(self.series == k)
-            r = residuals[own[np.argsort(self.times[own], kind="stable")]]
-            if len(r) >= _LONG_ENOUGH and r @ r > floor[own] @ floor[own]:
-                found[k] = np.mean(r**2) > _PATTERN * np.mean(np.diff(r, 2) ** 2) / 6
+            if len(r := residuals[own[np.argsort(self.times[own], kind="stable")]]) >= _LONG_ENOUGH:
+                found[k] = 6 * np.mean(r**2) / np.mean(np.diff(r, 2) ** 2)
         return found

@@ -101,7 +101,10 @@ class Observations(Events):
         start = self._new_symbols(
             entry_names(f"initial({name})", rate.numel(), size is not None), "initial value"
         )
-        ends = {"initial": Range(zero, zero), "final": Range.unbounded(rate.numel())}
+        ends: dict[str, Any] = {
+            "initial": Range(zero, zero),
+            "final": Range.unbounded(rate.numel()),
+        }
         total = self._declare(name, "state", size, start=start, **ends)
         self.equations.update(zip(self.quantities[name].entries, ca.vertsplit(rate), strict=True))
         return total

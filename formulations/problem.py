@@ -839,8 +839,8 @@ class Problem(Observations):
 
     def _unknown_start(self, name: str, initial: Expression, count: int) -> list[int]:
         """The entries of an initial value that depend on static variables."""
-        items = initial if isinstance(initial, list | tuple) else [initial]
-        items = initial.ravel() if isinstance(initial, np.ndarray) else items
+        items = initial.ravel().tolist() if isinstance(initial, np.ndarray) else initial
+        items = items if isinstance(items, list | tuple) else [items]
         statics = self.symbols("variable")
         if not any(isinstance(item, ca.SX) and ca.depends_on(item, statics) for item in items):
             return []

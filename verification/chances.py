@@ -9,7 +9,7 @@ from ..formulations.limits import joined
 from ..formulations.scenarios.chance import Chances
 from ..simulation.rollout import Rollout
 from ..simulation.trajectory import SAMPLES, end_values, observe
-from ..support.arrays import TINY, Array, nan_to_num, spread
+from ..support.arrays import TINY, Array, Index, nan_to_num, spread
 
 
 def keeping_all(instance: Instance) -> Instance:
@@ -40,7 +40,7 @@ def excesses(instance: Instance, rollout: Rollout) -> Array:
     flags, count = chances.flag_of[limits], len(chances.weights)
     found = np.empty(chances.flags.shape)
     for j, row in enumerate(found):
-        own = np.flatnonzero(flags // count == j)
+        own: Index = np.flatnonzero(flags // count == j)
         own = own[np.argsort(flags[own], kind="stable")].reshape(count, -1)
         units = np.median(sizes[own], axis=0) + TINY
         row[:] = (excess[own] / units).max(axis=1, initial=-np.inf)

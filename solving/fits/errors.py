@@ -88,7 +88,8 @@ def errors_of(candidate: Candidate, wanted: Index, following: Index) -> Errors:
     unscaled = moves * nlp.variable_sizes[:, None]
     slopes = (evaluate(smooth.jacobian, *arguments)[0], smooth.jacobian_pattern)
     jacobian = scipy.sparse.csr_array(slopes, shape=(2 * count, len(ends))) @ unscaled[ends]
-    weights = np.sqrt(_information(likelihood, terms))
+    fitting = np.count_nonzero(jacobian[:count].any(axis=0))
+    weights = np.sqrt(_information(likelihood, terms, max(1 - fitting / count, 1 / count)))
     system = weights[:, None] * jacobian
     system = np.vstack([system, _priors(candidate, unscaled, ends, system)])
 
@@ -135,9 +136,14 @@ def _along(limits: Array, preferred: Mask) -> tuple[Array, Index]:
     return basis, independent
 
 
-def _information(likelihood: Likelihood, terms: Terms) -> Array:
-    """That about a spread is only approximate, so each series' is scaled to its real curvature."""
+def _information(likelihood: Likelihood, terms: Terms, unspent: float) -> Array:
+    """That about a spread is only approximate, so each series' is scaled to its real curvature.
+
+    The most likely spread is too small, as the means have fitted some noise. So they get only
+    the share of their information that is `unspent`, as a sigma from the residuals gives them.
+    """
     of_means, of_spreads = np.split(terms.information, 2)
+    of_means = np.where(of_spreads > 0, unspent * of_means, of_means)
     real, rough = (
         sum_by(likelihood.series, values, likelihood.series.max() + 1)
         for values in (terms.curvature[likelihood.count :], of_spreads)

@@ -13,7 +13,7 @@ from ...formulations.scenarios.chance import Chances
 from ...simulation.rollout import Rollout
 from ...solvers.candidate import Candidate
 from ...solvers.plan import Plan
-from ...support.arrays import Array, Mask
+from ...support.arrays import Array, Index, Mask
 from ...support.errors import ProblemError
 from ...verification.chances import excesses
 from ...verification.each_scenario import tie_break_loss
@@ -115,7 +115,7 @@ def _exchanges(
             yield choice
 
 
-def _filled(order: Array, weights: Array, spare: float) -> Mask:
+def _filled(order: Index, weights: Array, spare: float) -> Mask:
     """The scenarios in this `order`, but for each that would pass the `spare` weight."""
     chosen = np.zeros(len(weights), dtype=bool)
     for k in order:

@@ -69,7 +69,7 @@ class Population:
         self._bounds = [side[:, None] for side in instance.bounds(model.control_limits)]
         self._rest = rest[dynamics.controls, None]
         self._uses = uses(model.rates, model.u)[1:]
-        dynamic = uses(model.rates, stack([model.x, model.z]))[1:].any(axis=1)
+        dynamic = np.asarray(uses(model.rates, stack([model.x, model.z]))[1:].any(axis=1))
         # A budget whose rate contains no control is spent through the states, so any control may
         # affect it.
         self._uses[~self._uses.any(axis=1)] = True

@@ -89,9 +89,8 @@ def _step(slope: Array, curvature: Array, room: tuple[Array, Array], radius: flo
         pull = vectors.T @ (slope + curvature @ (step * ~free))[free]
         dampings = np.linalg.norm(pull) / radius * _DAMPINGS + np.finfo(float).tiny
         steps = -pull / (values.clip(0) + dampings[:, None])
-        step[free] = (
-            vectors @ steps[max(np.count_nonzero(np.square(steps).sum(1) <= radius**2), 1) - 1]
-        )
+        within = int(np.count_nonzero(np.square(steps).sum(axis=1) <= radius**2))
+        step[free] = vectors @ steps[max(within - 1, 0)]
         beyond, step = free & ((step < low) | (step > high)), step.clip(low, high)
         if not beyond.any():
             break

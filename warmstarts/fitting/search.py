@@ -19,12 +19,14 @@ from .unknowns import Unknowns
 
 #: Samples are drawn so many at a time, of which so many become starts.
 _SAMPLES, _FROM_EACH = 48, 6
-#: There are at most this many starts, and this many more for each unknown.
-_MOST_STARTS, _FOR_EACH_UNKNOWN = 12, 3
+#: There are at least and at most so many starts, and at most this many more for each unknown.
+_LEAST_STARTS, _MOST_STARTS, _FOR_EACH_UNKNOWN = 7, 12, 3
 #: The best is believed once so many starts have reached it; or the second number, if it is suspect.
 _AGREEING, _IF_SUSPECT = 3, 5
 #: If it is as good as a known noise allows, so many starts that do no better count as one more.
 _ENOUGH_WITHIN_NOISE = 4
+#: So they do for an unknown noise, if the residuals are within this factor of their own scatter.
+_WHITE = 1.6
 #: A descent ends when a step promises less than so many variances, or after so many simulations.
 _FULLY, _ROUGHLY = (1e-3, 80), (0.1, 12)
 #: Two results are the same optimum if they differ by less than this many variances.
@@ -112,7 +114,12 @@ class _Search:
         rivals = [one for one in ends if one.cost() < near]
         others = sum(not self._same(one, last) for last, one in pairwise(rivals))
         wanted = (_IF_SUSPECT if self._is_suspect(best) else _AGREEING) + others
-        return agreeing >= wanted and len(ends) >= len(best.y) * (others > 0)
+        if (
+            not others
+            and (self.misfit.likelihood.beyond_scatter(best.terms.residuals) < _WHITE).all()
+        ):
+            agreeing += len(ends) // _ENOUGH_WITHIN_NOISE
+        return agreeing >= wanted and len(ends) >= max(_LEAST_STARTS, len(best.y) * (others > 0))
 
     def _ends(self, first: Array, held: Mask, so_far: list[Point]) -> Iterator[Point]:
         """The result of each start. They take turns among the ways to avoid a poor optimum."""

@@ -128,6 +128,7 @@ def _seen_states(instance: Instance) -> Array:
     """Where an observed entry is a monotone function of one state alone, its data give that."""
     model, found = instance.model, [np.zeros((0, 3))]
     columns = {x.element_hash(): k for k, x in enumerate(model.x.nonzeros())}
+    signed = ~instance.nonnegative
     known = {p.element_hash() for p in model.p.nonzeros()}
     for o in (o for o in model.declared.observations.values() if o.total is None):
         data = o.data.values / (o.data.spread if o.data.noise == "binomial" else 1)
@@ -142,8 +143,8 @@ def _seen_states(instance: Instance) -> Array:
             way = np.sign(curve[-1] - curve[0])
             if np.isfinite(curve).all() and way and (way * np.diff(curve) >= 0).all():
                 states = np.interp(way * values, way * curve, tried)
-                # A count of zero is no sign that a population has died out.
-                kept = ~np.isnan(values) & ((values != 0) | (o.data.noise == "normal"))
+                # A datum of zero or less is no sign that a population has died out.
+                kept = ~np.isnan(values) & ((states > _MAGNITUDES[1]) | signed[k])
                 found.append(np.column_stack([o.data.times, 0 * states + k, states])[kept])
     return np.vstack(found)
 
