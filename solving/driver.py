@@ -14,7 +14,7 @@ from ..solvers.runner import Runner
 from ..verification.finding import Test, Verdict
 from ..verification.optimality import judged
 from ..verification.rivals import Rival, better_rivals
-from .history import Ending, History, Move, Start, Stop
+from .history import Ending, History, Move, SolvePart, Start, Stop
 from .presolve import first_solve
 from .refinement.adaptive import Interrupt, refinement
 from .task import Task
@@ -42,10 +42,15 @@ class Driver:
     """One search. Only this class changes the `history`, and compares one result with another."""
 
     def __init__(
-        self, task: Task, runner: Runner, strategy: Strategy, rivals: Sequence[Rival] = ()
+        self,
+        task: Task,
+        runner: Runner,
+        strategy: Strategy,
+        rivals: Sequence[Rival] = (),
+        solve_part: SolvePart | None = None,
     ) -> None:
         self._runner, self._strategy, self._uses = runner, strategy, Counter[Move]()
-        self.history = History(task, runner.hands_off, rivals=tuple(rivals))
+        self.history = History(task, runner.hands_off, rivals=tuple(rivals), solve_part=solve_part)
         #: The best converged result so far, verified or not, for when time runs out.
         self.incumbent: Verdict | None = None
 

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
+from ..formulations.problem import Problem
 from ..solvers.candidate import Candidate
 from ..solvers.plan import Plan
 from ..verification.finding import Verdict
 from ..verification.rivals import Rival
+from .records import SolutionData
 from .task import Task
+
+#: From a problem and values of its parameters to a result.
+SolvePart = Callable[[Problem, dict[str, Any]], SolutionData]
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class History:
     lead_in: Candidate | None = None
     rivals: tuple[Rival, ...] = ()
     halt: Halt | None = None
+    #: Solves a smaller problem roughly, unless this search is of such a problem itself.
+    solve_part: SolvePart | None = None
 
     @property
     def start(self) -> Plan:

@@ -23,8 +23,6 @@ from ..verification.finding import Verdict
 from ..verification.rivals import Rival
 from .conclusion import conclude
 from .driver import Driver, Strategy
-from .few_scenarios import from_a_few, infeasible_alone
-from .moves.starts import warm_start
 from .resolving import completed
 from .solution import Solution
 from .strategy import DEFAULT, FEASIBILITY
@@ -39,14 +37,8 @@ def search(
     task: Task, runner: Runner, strategy: Strategy = DEFAULT, rivals: Sequence[Rival] = ()
 ) -> Solution:
     """The best result of `strategy`, which must also beat the `rivals`."""
-    if strategy.tests:  # these two need searches of their own
-        solve = partial(_solved_alone, task, runner)
-        starts = [*strategy.starts]
-        starts.insert(starts.index(warm_start) + 1, partial(from_a_few, solve))
-        strategy = replace(
-            strategy, starts=starts, stops=(partial(infeasible_alone, solve), *strategy.stops)
-        )
-    driver = Driver(task, runner, strategy, rivals)
+    solve_part = partial(_solved_alone, task, runner) if strategy.tests else None
+    driver = Driver(task, runner, strategy, rivals, solve_part)
     try:
         with cancellable(runner.check_cancelled), timed_by(runner.deadline.gone):
             history = driver.run()

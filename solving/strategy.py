@@ -7,6 +7,7 @@ from dataclasses import replace
 from ..verification.optimality import TESTS
 from .driver import Strategy
 from .moves import (
+    few_scenarios,
     findings,
     infeasibility,
     modes,
@@ -22,6 +23,7 @@ from .moves import (
 DEFAULT = Strategy(
     starts=(
         starts.warm_start,
+        few_scenarios.from_a_few,
         starts.first_fit,
         starts.simulated_guess,
         smoothing.smoothed_guess,
@@ -54,7 +56,7 @@ DEFAULT = Strategy(
         scenarios.hardest_given_up,
         sampling.other_valleys,
     ),
-    stops=(stops.out_of_iterations, stops.mesh_too_coarse),
+    stops=(few_scenarios.infeasible_alone, stops.out_of_iterations, stops.mesh_too_coarse),
 )
 
 #: For when only the status matters: the first converged result is enough.

@@ -176,7 +176,8 @@ class Trial:
             again.solve({name: k * value}, check=False, throw=False) for k in (1 - 1e-5, 1 + 1e-5)
         ]
         s = again.solution
-        touches = "state_bound" in self.report.features  # its derivative takes a longer step
+        # Along a limit on a state, and where a slope switches, the NLP's own derivative is wrong.
+        touches = not {"state_bound", "max_rate"}.isdisjoint(self.report.features)
         if (
             s.verified
             and not touches

@@ -48,7 +48,7 @@ def test_the_sample_of_version_1_opens(tmp_path):
         (lambda d: "{", "not valid JSON"),
         (lambda d: "[" * 100_000, "not valid JSON"),
         (lambda d: "[1]", "not a solution"),
-        (lambda d: json.dumps({**d, "version": 4}), "version 4.*Upgrade"),
+        (lambda d: json.dumps({**d, "version": 5}), "version 5.*Upgrade"),
         (lambda d: json.dumps({**d, "path": {}}), "'path' is missing or malformed"),
         (lambda d: json.dumps({**d, "verified": "no"}), "'verified'"),
         (lambda d: json.dumps({**d, "parameter_values": []}), "fewer columns"),
@@ -104,7 +104,7 @@ def test_signals_take_any_time_within_the_horizon(si_solution):
 def test_the_sample_of_version_1_is_saved_again_as_it_was(tmp_path):
     ok.load(SAMPLE).save(tmp_path / "s.json")
     old, new = (json.loads(path.read_text()) for path in (SAMPLE, tmp_path / "s.json"))
-    assert new["version"] == 3 and new["events"] == new["observations"] == {}
+    assert new["version"] == 4 and new["events"] == new["observations"] == {}
     for key in old.keys() - {"version", "layout", "path", "outputs", "optimality"}:
         assert new[key] == old[key]
     assert new["path"]["states"]["coefficients"] == old["path"]["states"]["coefficients"]

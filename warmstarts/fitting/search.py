@@ -19,6 +19,8 @@ from .unknowns import Unknowns
 
 #: Samples are drawn so many at a time, of which so many become starts.
 _SAMPLES, _FROM_EACH = 48, 6
+#: Every second time their range is so many decades wider, in case a natural magnitude misleads.
+_WIDER = 2
 #: There are at least and at most so many starts, and at most this many more for each unknown.
 _LEAST_STARTS, _MOST_STARTS, _FOR_EACH_UNKNOWN = 7, 12, 3
 #: The best is believed once so many starts have reached it; or the second number, if it is suspect.
@@ -131,8 +133,12 @@ class _Search:
             yield self._anchored(slowest, moving)
         # With rates that are too fast a misfit has no slope, but with slow ones it has.
         yield self._polished(self._at(slowest), moving)
-        for _ in count():
-            drawn = np.where(held, first, unknowns.samples(self._random, _SAMPLES, resolution))
+        for batch in count():
+            drawn = np.where(
+                held,
+                first,
+                unknowns.samples(self._random, _SAMPLES, resolution, _WIDER * (batch % 2)),
+            )
             points = list(map(self._at, [np.where(held, first, unknowns.first), *drawn]))
             for turn in range(_FROM_EACH):
                 staged = turn % 2 == 1

@@ -21,6 +21,8 @@ from ...transcriptions.scaling.scales import first_positive
 
 #: The values at which an unknown's effect on the equations is tried.
 _MAGNITUDES = 10.0 ** np.arange(-18, 18.1, 0.5)
+#: The other unknowns are moved by this factor meanwhile, as terms cancel where all are 1.
+_UNEVEN = 0.73
 #: Samples lie between these powers of ten times the natural magnitude. A rate of that magnitude
 #: acts once in the horizon, and data seldom resolve one that acts a hundred times.
 _DECADES = (-0.7, 1.8)
@@ -87,10 +89,13 @@ class Unknowns:
         statics, start = values[..., : self.statics], values[..., self.statics :]
         return statics, self._ties.applied(start, statics, self.instance.parameters)
 
-    def samples(self, random: np.random.Generator, count: int, resolution: float) -> Array:
+    def samples(
+        self, random: np.random.Generator, count: int, resolution: float, wider: float
+    ) -> Array:
         """A Latin hypercube around the natural magnitudes. A third of it fills any finite bounds.
 
         Data at short intervals, of which the horizon has `resolution`, can show a rate that fast.
+        The range is `wider` by so many decades to either side.
         """
         shape, (lower, upper) = (
             (count, len(self.first)),
@@ -100,7 +105,7 @@ class Unknowns:
         fastest = max(_DECADES[1], np.log10(resolution))
         low, high = np.where(self._seeds[:, None], _SEED_DECADES, (_DECADES[0], fastest)).T
         signs = np.where((upper <= 0) | ((lower < 0) & (random.random(shape) < 0.25)), -1, 1)
-        values = signs * self._natural * 10 ** (low + (high - low) * shares)
+        values = signs * self._natural * 10 ** (low - wider + (high - low + 2 * wider) * shares)
         evenly = (values < lower) | (values > upper) | (np.arange(count) % 3 == 0)[:, None]
         filling = np.where(
             self._wide, lower * (upper / lower) ** shares, lower + shares * (upper - lower)
@@ -175,6 +180,7 @@ def _magnitudes(instance: Instance, guesses: InitialGuesses) -> tuple[Mask, Mask
         np.where(guesses.start == 0, sizes, guesses.start), dynamics.copies
     )
     node[dynamics.controls] = guesses.constants
+    node[dynamics.statics] *= np.where(model.timeline.marks.timing, 1, _UNEVEN)
     rows, columns = dynamics.reduced.jacobian_pattern
     found = first_positive(np.abs(guesses.statics))
     on_path = stack([model.ode, model.residuals, model.jumped])

@@ -6,25 +6,24 @@ That takes a few small solves, where the whole would take many iterations, or ma
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
-from ..formulations.instance import Instance
-from ..formulations.problem import Problem
-from ..formulations.scenarios.expansion import expanded
-from ..formulations.scenarios.names import COMMON, description, mentioned, own
-from ..formulations.scenarios.risk import MEAN
-from ..formulations.scenarios.table import Table
-from ..reductions.switches import has_switches
-from ..solvers.candidate import Candidate
-from ..solvers.patience import stays_infeasible
-from ..solvers.plan import BRIEF, Plan
-from ..support.arrays import TINY, Array, nan_to_num, sum_by
-from ..verification.rivals import feasible_outcome
-from .history import Halt, History
-from .solution import Solution
+from ...formulations.instance import Instance
+from ...formulations.problem import Problem
+from ...formulations.scenarios.expansion import expanded
+from ...formulations.scenarios.names import COMMON, description, mentioned, own
+from ...formulations.scenarios.risk import MEAN
+from ...formulations.scenarios.table import Table
+from ...reductions.switches import has_switches
+from ...solvers.candidate import Candidate
+from ...solvers.patience import stays_infeasible
+from ...solvers.plan import BRIEF, Plan
+from ...support.arrays import TINY, Array, nan_to_num, sum_by
+from ...verification.rivals import feasible_outcome
+from ..history import Halt, History
 
 #: At most this many scenarios are solved alone, of which this many are chosen by their multipliers.
 _MOST_TRIED, _MOST_PRESSED = 8, 2
@@ -32,10 +31,8 @@ _MOST_TRIED, _MOST_PRESSED = 8, 2
 #: From this many scenarios on, a start from a few of them saves more than it costs.
 _MANY = 32
 
-Solve = Callable[[Problem, dict[str, Any]], Solution]
 
-
-def from_a_few(solve: Solve, history: History) -> Iterator[Plan]:
+def from_a_few(history: History) -> Iterator[Plan]:
     """The plan for the middle scenario and the extreme ones; or else for the middle one alone.
 
     From far away, the solver meets the limits of one scenario after another.
@@ -43,7 +40,9 @@ def from_a_few(solve: Solve, history: History) -> Iterator[Plan]:
     task, scenarios = history.task, history.task.given.model.declared.scenarios
     if scenarios is None or len(scenarios) < _MANY or scenarios.learning:
         return
-    if history.hands_off or history.endings or has_switches(task.statement.instance):
+    if (solve := history.solve_part) is None or history.endings:
+        return
+    if history.hands_off or has_switches(task.statement.instance):
         return
     whole, original = _table(task.given), cast(Problem, scenarios.original)
     values = whole.values[:, list(whole.uncertain.values())]
@@ -71,7 +70,7 @@ def _extremes(values: Array) -> list[int]:
     return list(np.column_stack([values.argmax(axis=0), values.argmin(axis=0)]).ravel().tolist())
 
 
-def infeasible_alone(solve: Solve, history: History) -> Halt | None:
+def infeasible_alone(history: History) -> Halt | None:
     """After the first start has failed: whether the suspects, or one of them, conflict."""
     instance, scenarios = history.task.given, history.task.given.model.declared.scenarios
     starts = sum(ending.plan.statement.exact for ending in history.endings)
@@ -82,6 +81,8 @@ def infeasible_alone(solve: Solve, history: History) -> Halt | None:
         or history.best is None
         or history.converged
     ):
+        return None
+    if (solve := history.solve_part) is None:
         return None
     failed = history.best.candidate
     # A run that ends nearly feasible, or that cycles around a kink, has failed for another reason.
