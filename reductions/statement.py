@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
+from ..formulations.analysis.discontinuities import Discontinuities
 from ..formulations.instance import Instance
 from ..simulation.rollout import Rollout
 from ..simulation.trajectory import Trajectory
@@ -48,6 +49,14 @@ class Statement:
     @property
     def exact(self) -> bool:
         return all(reduction.exact for reduction in self.chain)
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a decision moves a jump of the model as written.
+
+        A result may then lie on that jump, and only a solver's barrier keeps it on the right side.
+        """
+        return bool(self.written.model.derived(Discontinuities).decided_jumps)
 
     @property
     def key(self) -> tuple[Hashable, ...]:

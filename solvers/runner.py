@@ -193,7 +193,7 @@ class Runner:
         """The result of Newton steps from `start`, if they settle."""
         began = self.deadline.elapsed
         with self.deadline.timing("solve"):
-            if not (matrix := KKTMatrix(nlp)).knows_inertia:
+            if plan.statement.has_jumps or not (matrix := KKTMatrix(nlp)).knows_inertia:
                 return None
             run = corrected(matrix, nlp, start, precision(plan.method))
         plan = replace(plan, reason=f"{plan.reason}, Newton steps")

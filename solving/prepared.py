@@ -134,7 +134,7 @@ class Prepared:
             return None
         nlp = last.nlp.under(statement.instance)
         plan = Plan("restart", statement, last.method, last.plan.guess, last.mesh, trusted=True)
-        if (matrix := self._matrix_of(nlp)).knows_inertia:
+        if not statement.has_jumps and (matrix := self._matrix_of(nlp)).knows_inertia:
             run = corrected(matrix, nlp, last.run.iterate, precision(last.method))
             steps = replace(plan, reason="Newton steps", made=(nlp, run))
             if run.converged and nlp.keeps_its_floors(run.x):

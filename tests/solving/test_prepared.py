@@ -200,3 +200,14 @@ def test_the_derivative_counts_the_move_of_a_bang_bang_switch(method):
     assert s.derivative("x", "r")(2.0) == pytest.approx(2 * np.exp(0.6), 1e-3)
     assert s.derivative("x", "most")(2.0) == pytest.approx(0.6 * np.exp(0.6), rel=1e-3)
     assert s.derivative("u", "most")(np.array([0.3, 1.5])) == pytest.approx([1, 0], abs=1e-6)
+
+
+def test_newton_steps_do_not_put_a_control_on_the_wrong_side_of_a_jump():
+    """Each unit of time above 1 costs 0.3, so u rests on 1 while 1 < a t < 1 + sqrt(0.3)."""
+    p = ok.Problem("toll", horizon=2)
+    u = p.control("u", lower=0, upper=5)
+    p.ode(p.state("x", 0), u)
+    p.minimize(running=(u - p.parameter("a", 1) * p.time) ** 2 + 0.3 * (u >= 1))
+    s = ok.prepare(p).solve({"a": 1.01})
+    assert s.objective == pytest.approx((0.3**1.5 / 3 + 0.3 * (1.02 - 0.3**0.5)) / 1.01, rel=1e-5)
+    assert not any("Newton" in reason for reason in reasons(s))

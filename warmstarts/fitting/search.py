@@ -116,12 +116,13 @@ class _Search:
         rivals = [one for one in ends if one.cost() < near]
         others = sum(not self._same(one, last) for last, one in pairwise(rivals))
         wanted = (_IF_SUSPECT if self._is_suspect(best) else _AGREEING) + others
+        least = max(_LEAST_STARTS * (1 + self._is_poor(best)), len(best.y) * (others > 0))
         if (
             not others
             and (self.misfit.likelihood.beyond_scatter(best.terms.residuals) < _WHITE).all()
         ):
             agreeing += len(ends) // _ENOUGH_WITHIN_NOISE
-        return agreeing >= wanted and len(ends) >= max(_LEAST_STARTS, len(best.y) * (others > 0))
+        return agreeing >= wanted and len(ends) >= least
 
     def _ends(self, first: Array, held: Mask, so_far: list[Point]) -> Iterator[Point]:
         """The result of each start. They take turns among the ways to avoid a poor optimum."""
@@ -224,8 +225,11 @@ class _Search:
         )
 
     def _is_suspect(self, point: Point) -> bool:
-        """Whether an unknown is on a bound, or the residuals are too large or too smooth."""
-        if point.terms is None or point.fitted is None or self._unknowns.on_bounds(point.y).any():
+        return bool(self._unknowns.on_bounds(point.y).any()) or self._is_poor(point)
+
+    def _is_poor(self, point: Point) -> bool:
+        """Whether the residuals are too large, or too smooth, to be noise."""
+        if point.terms is None or point.fitted is None:
             return True
         likelihood, residuals = self.misfit.likelihood, point.terms.residuals
         floor = FINEST * (point.fitted * np.sqrt(point.terms.information))[: likelihood.count]
