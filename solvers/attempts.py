@@ -25,6 +25,8 @@ _OUTCOMES = {
     "Restoration_Failed": "could not get back to the constraints",
     "Invalid_Number_Detected": "met a value that is not a number",
     "Search_Direction_Becomes_Too_Small": "stalled",
+    "Newton_Steps_Did_Not_Settle": "had not settled",
+    "Not_A_Minimum": "was at no strict minimum",
     "Error_In_Step_Computation": "could not compute a step",
 }
 
