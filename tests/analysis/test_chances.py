@@ -102,7 +102,10 @@ def test_solving_again_moves_the_choice_along():
 def test_with_learning_and_a_risk():
     """After t = 0 each scenario is on its own, and the costliest is let off."""
     demands = {"demand": [[1, 1], [4, 1], [2, 2]]}
-    s = ok.solve(ok.scenarios(stocks(0.6), demands, risk="worst", learn_at=0), ok.LGR(2))
+    q = ok.scenarios(stocks(0.6), demands, risk="worst", learn_at=0)
+    # Only the worst cost counts, so the cheaper scenarios' plans are not unique.
+    with pytest.warns(ok.OcpkitWarning, match="The path is not determined"):
+        s = ok.solve(q, ok.LGR(8))
     assert s.objective == pytest.approx(12, rel=1e-6)
     assert s.chances["met"].given_up == [1]
 
